@@ -1,0 +1,103 @@
+"""The nominal beamline: geometry, particle and incoming beam. SI units unless a name says otherwise."""
+
+from itertools import pairwise
+from typing import Annotated, Self
+
+from pydantic import Field, model_validator
+
+from .validation import KeyProblem, NonNegative, Positive, Section, Whole, suggest
+
+MAX_POINTS = 100_000
+MAX_MAGNETS = 500
+MAX_RADIUS = 1.0  # m; with the bounds below, catches values given in mm, mrad or mA
+MAX_SLOPE = 0.5  # rad
+MAX_CURRENT = 2.0  # A
+MIN_RADIUS = 1e-6  # m
+
+Radius = Annotated[float, Field(ge=MIN_RADIUS, le=MAX_RADIUS)]
+Slope = Annotated[float, Field(ge=-MAX_SLOPE, le=MAX_SLOPE)]
+Emittance = Annotated[float, Field(ge=1e-12, le=1e-2)]
+Gradient = Annotated[float, Field(ge=-1000, le=1000)]
+
+
+class Particle(Section):
+    rest_energy_mev: Positive
+    kinetic_energy_mev: Annotated[float, Field(ge=1e-4)]
+    charge: float
+
+    @model_validator(mode="after")
+    def _is_charged(self) -> Self:
+        if self.charge == 0:
+            raise KeyProblem("must not be 0", "charge")
+        return self
+
+
+class Source(Section):
+    x: Radius
+    y: Radius
+    xp: Slope
+    yp: Slope
+    current: Annotated[float, Field(ge=0, le=MAX_CURRENT)]
+    emittance_x: Emittance
+    emittance_y: Emittance
+
+
+class Magnet(Section):
+    name: Annotated[str, Field(pattern=r"^[A-Za-z][A-Za-z0-9_-]{0,15}$")]
+    device: str = ""
+    entrance: NonNegative
+    length: Positive
+    reference: Gradient = 0.0
+
+
+class Bend(Section):
+    name: str = ""
+    start: NonNegative
+    end: Positive
+    radius: Annotated[float, Field(ge=0.01)]
+    entry: tuple[float, float] = (0.0, 0.0)
+    exit: tuple[float, float] = (0.0, 0.0)
+
+
+class Line(Section):
+    name: str
+    length: Annotated[float, Field(gt=0, le=10_000)]
+    points: Annotated[Whole, Field(ge=100, le=MAX_POINTS)]
+    pipe_radius: Radius
+    max_gradient: Annotated[Gradient, Field(gt=0)]
+    particle: Particle
+    source: Source
+    magnets: Annotated[list[Magnet], Field(min_length=1, max_length=MAX_MAGNETS)]
+    bends: list[Bend] = []
+    space_charge: list[tuple[NonNegative, Annotated[float, Field(ge=0, le=1)]]] = []
+
+    @model_validator(mode="after")
+    def _fits_together(self) -> Self:
+        taken = {"source", "src", "beam", "quads"}  # they would clash in scenarios and PV names
+        for i, magnet in enumerate(self.magnets):
+            if magnet.name.lower() in taken:
+                raise KeyProblem(f"the name {magnet.name!r} is already taken", "magnets", i)
+            taken.add(magnet.name.lower())
+            if magnet.entrance + magnet.length > self.length + 1e-9:
+                raise KeyProblem(f"{magnet.name} ends beyond the line's {self.length} m", "magnets", i)
+            if abs(magnet.reference) > self.max_gradient:
+                raise KeyProblem(f"is beyond max_gradient, {self.max_gradient}", "magnets", i, "reference")
+        for i, bend in enumerate(self.bends):
+            if not bend.start < bend.end <= self.length:
+                raise KeyProblem("needs start < end <= the line's length", "bends", i)
+        if any(a[0] >= b[0] for a, b in pairwise(self.space_charge)):
+            raise KeyProblem("z must increase from one entry to the next", "space_charge")
+        if max(self.source.x, self.source.y) >= self.pipe_radius:
+            raise KeyProblem("the incoming beam is wider than the pipe; sizes are in metres", "source")
+        return self
+
+    @property
+    def names(self) -> list[str]:
+        return [magnet.name for magnet in self.magnets]
+
+    def magnet_index(self, name: str) -> int:
+        """Position of the magnet in the list, whatever the letter case."""
+        for i, magnet in enumerate(self.magnets):
+            if magnet.name.lower() == name.lower():
+                return i
+        raise ValueError(f"this line has no magnet {name!r}; {suggest(name, self.names)}")

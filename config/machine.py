@@ -1,0 +1,100 @@
+"""The PV map: where the daemon finds the machine, and in which units."""
+
+from typing import Annotated, ClassVar, Self
+
+from pydantic import Field, model_validator
+
+from .validation import KeyProblem, Positive, Section, Whole
+
+Prefix = Annotated[str, Field(pattern=r"^[!-~]{0,60}$")]
+PVName = Annotated[str, Field(pattern=r"^[!-~]{1,100}$")]
+
+
+class Signal(Section):
+    """A PV and its conversion: SI value = sign * scale * PV value."""
+
+    KNOWN_UNITS: ClassVar[dict[str, float]] = {}
+
+    pv: PVName
+    units: str = ""
+    scale: Positive | None = None
+    sign: Whole = 1
+
+    @model_validator(mode="after")
+    def _can_convert(self) -> Self:
+        if self.sign not in (1, -1):
+            raise KeyProblem("must be 1 or -1", "sign")
+        if self.scale is None and self._known_scale is None:
+            known = ", ".join(self.KNOWN_UNITS)
+            raise KeyProblem(f"give one of {known}, or a scale in SI units per PV unit", "units")
+        return self
+
+    @property
+    def _known_scale(self) -> float | None:
+        return {name.lower(): scale for name, scale in self.KNOWN_UNITS.items()}.get(self.units.lower())
+
+    @property
+    def to_si(self) -> float:
+        return self.sign * (self.scale or self._known_scale or 1.0)
+
+
+class SizeSignal(Signal):
+    KNOWN_UNITS = {"m": 1.0, "cm": 1e-2, "mm": 1e-3, "um": 1e-6}  # noqa: RUF012
+
+
+class SlopeSignal(Signal):
+    KNOWN_UNITS = {"rad": 1.0, "mrad": 1e-3, "urad": 1e-6}  # noqa: RUF012
+
+
+class GradientSignal(Signal):
+    KNOWN_UNITS = {"T/m": 1.0, "kG/m": 0.1, "G/cm": 0.01, "kG/cm": 10.0}  # noqa: RUF012
+
+    @property
+    def is_pattern(self) -> bool:
+        return "{name}" in self.pv or "{number}" in self.pv
+
+
+class Waveforms(Section):
+    x: SizeSignal
+    y: SizeSignal
+    xp: SlopeSignal
+    yp: SlopeSignal
+
+
+class MagnetSignals(Section):
+    setpoint: GradientSignal | None = None
+    readback: GradientSignal | None = None
+
+
+class Permit(Section):
+    pv: PVName
+    ok: float = 1
+
+
+class Machine(Section):
+    prefix: Prefix
+    frame: PVName
+    waveforms: Waveforms | None
+    match_tolerance: Annotated[float, Field(ge=0)]
+    setpoints: GradientSignal
+    readbacks: GradientSignal | None
+    magnets: dict[str, MagnetSignals]
+    permits: list[Permit]
+
+    def supply_signals(self, role: str, names: list[str]) -> list[GradientSignal]:
+        """The `setpoint` or `readback` PVs with their full names.
+
+        One for each magnet, or a single array for all, or none where the packed frame holds them.
+        """
+        common: GradientSignal | None = getattr(self, role + "s")
+        own = [getattr(self.magnets.get(name.lower()), role, None) for name in names]
+        if not any(own) and (common is None or not common.is_pattern):
+            return [common.model_copy(update={"pv": self.prefix + common.pv})] if common else []
+        signals = []
+        for number, (name, signal) in enumerate(zip(names, own, strict=True), start=1):
+            if signal is None and (common is None or not common.is_pattern):
+                raise ValueError(f"{name} has no {role}: list every magnet, or put {{name}} in {role}s.pv")
+            signal = signal or common
+            pv = signal.pv.replace("{name}", name).replace("{number}", str(number))
+            signals.append(signal.model_copy(update={"pv": self.prefix + pv}))
+        return signals

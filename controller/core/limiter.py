@@ -1,0 +1,36 @@
+"""The one limiter that every write passes: finite, inside the window, within the step limit."""
+
+import numpy as np
+
+from beamwarden.config.schema import Config
+from beamwarden.models.arrays import Array
+
+
+class Limiter:
+    """Per-magnet limits in T/m. `drive_low` and `drive_high` are the PVs' own, set by whoever knows them."""
+
+    def __init__(self, config: Config) -> None:
+        own = config.magnet_limits()
+        self._low, self._high = np.array(config.windows()).T
+        self.step: Array = np.array([magnet.step or config.limits.step for magnet in own])
+        self.locked = np.array([magnet.locked for magnet in own])
+        self.drive_low: Array = np.full(len(own), -np.inf)
+        self.drive_high: Array = np.full(len(own), np.inf)
+
+    @property
+    def low(self) -> Array:
+        return np.minimum(np.maximum(self._low, self.drive_low), self.drive_high)
+
+    @property
+    def high(self) -> Array:
+        return np.maximum(np.minimum(self._high, self.drive_high), self.drive_low)
+
+    def reachable(self, current: Array, target: Array) -> Array:
+        """Where repeated steps from `current` towards `target` end."""
+        stays = self.locked | ~np.isfinite(target)
+        return np.where(stays, current, np.minimum(np.maximum(target, self.low), self.high))
+
+    def __call__(self, current: Array, target: Array) -> Array:
+        """The next write. A magnet outside its window comes back by steps, and never moves further out."""
+        goal = self.reachable(current, target)
+        return np.minimum(np.maximum(goal, current - self.step), current + self.step)

@@ -1,0 +1,18 @@
+"""Random draws from the familiar regime."""
+
+import numpy as np
+
+from beamwarden.config.schema import Familiar
+
+from .arrays import Array
+
+
+def draw_source(nominal: Array, spread: Familiar, rng: np.random.Generator, *batch: int) -> Array:
+    x, y, _, _, current = nominal
+    reach = np.array([x * spread.size, y * spread.size, spread.slope, spread.slope, current * spread.current])
+    source: Array = nominal + reach * rng.uniform(-1, 1, (*batch, len(nominal)))
+    return source
+
+
+def draw_setpoints(reference: Array, spread: Familiar, rng: np.random.Generator, *batch: int) -> Array:
+    return reference + rng.normal(0, spread.setpoint, (*batch, len(reference)))
