@@ -39,15 +39,15 @@ class Signal(Section):
 
 
 class SizeSignal(Signal):
-    KNOWN_UNITS = {"m": 1.0, "cm": 1e-2, "mm": 1e-3, "um": 1e-6}  # noqa: RUF012
+    KNOWN_UNITS = {"m": 1.0, "cm": 1e-2, "mm": 1e-3, "um": 1e-6}
 
 
 class SlopeSignal(Signal):
-    KNOWN_UNITS = {"rad": 1.0, "mrad": 1e-3, "urad": 1e-6}  # noqa: RUF012
+    KNOWN_UNITS = {"rad": 1.0, "mrad": 1e-3, "urad": 1e-6}
 
 
 class GradientSignal(Signal):
-    KNOWN_UNITS = {"T/m": 1.0, "kG/m": 0.1, "G/cm": 0.01, "kG/cm": 10.0}  # noqa: RUF012
+    KNOWN_UNITS = {"T/m": 1.0, "kG/m": 0.1, "G/cm": 0.01, "kG/cm": 10.0}
 
     @property
     def is_pattern(self) -> bool:
@@ -92,9 +92,9 @@ class Machine(Section):
             return [common.model_copy(update={"pv": self.prefix + common.pv})] if common else []
         signals = []
         for number, (name, signal) in enumerate(zip(names, own, strict=True), start=1):
-            if signal is None and (common is None or not common.is_pattern):
+            signal = signal or (common if common and common.is_pattern else None)
+            if signal is None:
                 raise ValueError(f"{name} has no {role}: list every magnet, or put {{name}} in {role}s.pv")
-            signal = signal or common
             pv = signal.pv.replace("{name}", name).replace("{number}", str(number))
             signals.append(signal.model_copy(update={"pv": self.prefix + pv}))
         return signals

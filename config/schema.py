@@ -131,7 +131,9 @@ class Config(Section):
         self._require_known_magnets("limits")
         for name, (low, high) in zip(self.line.names, self.windows(), strict=True):
             if low >= high:
-                raise KeyProblem(f"the window {low:g} to {high:g} is empty", "limits", "magnets", name.lower())
+                raise KeyProblem(
+                    f"the window {low:g} to {high:g} is empty", "limits", "magnets", name.lower()
+                )
         return self
 
     @model_validator(mode="after")

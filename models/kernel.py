@@ -47,7 +47,9 @@ def _step(
     """Advance sizes (x, y) and slopes (u, v), whose curvatures are (a1, b1), by h."""
     hh = h * h
     a2, b2 = _curvature(x + h / 4 * u + hh / 32 * a1, y + h / 4 * v + hh / 32 * b1, optics)
-    a3, b3 = _curvature(x + h / 2 * u + hh / 24 * (4 * a2 - a1), y + h / 2 * v + hh / 24 * (4 * b2 - b1), optics)
+    a3, b3 = _curvature(
+        x + h / 2 * u + hh / 24 * (4 * a2 - a1), y + h / 2 * v + hh / 24 * (4 * b2 - b1), optics
+    )
     a4, b4 = _curvature(
         x + 0.75 * h * u + hh / 32 * (3 * a1 + 4 * a2 + 2 * a3),
         y + 0.75 * h * v + hh / 32 * (3 * b1 + 4 * b2 + 2 * b3),
