@@ -32,5 +32,12 @@ class Limiter:
 
     def __call__(self, current: Array, target: Array) -> Array:
         """The next write. A magnet outside its window comes back by steps, and never moves further out."""
-        goal = self.reachable(current, target)
+        return self._towards(current, self.reachable(current, target))
+
+    def back_to(self, current: Array, saved: Array) -> Array:
+        """The next write of a restore. The window does not apply: the magnets were found there."""
+        goal = np.clip(saved, self.drive_low, self.drive_high)
+        return self._towards(current, np.where(self.locked, current, goal))
+
+    def _towards(self, current: Array, goal: Array) -> Array:
         return np.minimum(np.maximum(goal, current - self.step), current + self.step)
