@@ -5,6 +5,7 @@ Keys are folded to lower case.
 """
 
 import codecs
+import re
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -20,11 +21,12 @@ MAX_DEPTH = 20
 KeyPath = tuple[str | int, ...]
 
 _MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF32_LE, "utf-32-le"),
+    (codecs.BOM_UTF32_BE, "utf-32-be"),
+    (codecs.BOM_UTF16_LE, "utf-16-le"),
+    (codecs.BOM_UTF16_BE, "utf-16-be"),
 )
+_LEGACY = "latin-1"  # decodes any bytes and gives them back unchanged; good enough for comments
 _CURLY_QUOTES = "\u2018\u2019\u201c\u201d"
 
 
@@ -33,6 +35,9 @@ class Document:
     """The content of one file, and the line on which each key stands."""
 
     path: Path
+    text: str  # exactly as saved, with any byte-order mark
+    encoding: str
+    root: yaml.MappingNode
     data: dict[str, Any] = field(default_factory=dict)
     lines: dict[KeyPath, int] = field(default_factory=dict)
 
@@ -44,7 +49,8 @@ class Document:
 
 
 def read_yaml(path: Path) -> Document:
-    text, guessed_encoding = _decode(path, _read_bytes(path))
+    saved, encoding = _decode(path, _read_bytes(path))
+    text = _tidy(path, saved, encoding)
     try:
         _limit_depth(path, text)
         root = yaml.compose(text, Loader=_Loader)
@@ -59,8 +65,8 @@ def read_yaml(path: Path) -> Document:
         raise InputError(f"{path}:1: the file is empty")
     if not isinstance(root, yaml.MappingNode):
         raise InputError(f"{path}:{root.start_mark.line + 1}: expected lines of the form 'key: value'")
-    document = Document(path)
-    document.data = _Converter(document, guessed_encoding).convert(root, ())
+    document = Document(path, saved, encoding, root)
+    document.data = _Converter(document).convert(root, ())
     return document
 
 
@@ -78,23 +84,30 @@ def _read_bytes(path: Path) -> bytes:
     return raw
 
 
-def _decode(path: Path, raw: bytes) -> tuple[str, bool]:
-    """The text, and whether its encoding had to be guessed."""
+def _decode(path: Path, raw: bytes) -> tuple[str, str]:
+    """The text and its encoding."""
     encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8")
     if encoding == "utf-8" and b"\0" in raw[:2]:
         encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
     try:
-        text, guessed = raw.decode(encoding), False
+        return raw.decode(encoding), encoding
     except UnicodeDecodeError as error:
         if encoding != "utf-8":
             raise InputError(f"{path}:1: damaged {encoding} text: {error.reason}") from None
-        text, guessed = raw.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace"), True
+        return raw.removeprefix(codecs.BOM_UTF8).decode(_LEGACY), _LEGACY
+
+
+def _tidy(path: Path, text: str, encoding: str) -> str:
+    """Undo what editors and web pages do to text, keeping each character's line and column."""
+    if encoding == _LEGACY:
+        text = re.sub("[\x80-\x9f]", "\ufffd", text)  # punctuation in Windows' code pages
     text = text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
-    text = text.replace("\u00a0", " ").replace("\u2212", "-")  # as pasted from a web page
+    text = text.replace("\u00a0", " ").replace("\u2212", "-")
+    text = re.sub("[\x85\u2028\u2029]", " ", text)  # YAML would end a comment there, though no editor does
     if odd := yaml.reader.Reader.NON_PRINTABLE.search(text):
         line = text.count("\n", 0, odd.start()) + 1
         raise InputError(f"{path}:{line}: control character {odd.group()!r}; is this a text file?")
-    return text, guessed
+    return text
 
 
 def _limit_depth(path: Path, text: str) -> None:
@@ -108,9 +121,8 @@ def _limit_depth(path: Path, text: str) -> None:
 
 
 class _Converter:
-    def __init__(self, document: Document, guessed_encoding: bool) -> None:
+    def __init__(self, document: Document) -> None:
         self._document = document
-        self._guessed_encoding = guessed_encoding
         self._nodes = 0
 
     def convert(self, node: yaml.Node, keys: KeyPath, depth: int = 0) -> Any:
@@ -126,7 +138,7 @@ class _Converter:
             return self._mapping(node, keys, depth + 1)
         if isinstance(node, yaml.SequenceNode):
             return [self.convert(item, (*keys, i), depth + 1) for i, item in enumerate(node.value)]
-        if self._guessed_encoding and not node.value.isascii():
+        if self._document.encoding == _LEGACY and not node.value.isascii():
             raise self._error(node, f"cannot tell the encoding of {node.value!r}; save the file as UTF-8")
         if node.value and node.value[0] in _CURLY_QUOTES:
             raise self._error(node, f"{node.value} has typographic quotes; use plain ones")

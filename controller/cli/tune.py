@@ -1,0 +1,52 @@
+"""`beamwarden tune`: find a reference tune on the nominal model. It touches no machine."""
+
+import argparse
+from pathlib import Path
+
+from beamwarden.config.editing import magnet_nodes, write_references
+from beamwarden.config.errors import InputError, RunError
+from beamwarden.config.reader import read_yaml
+from beamwarden.config.schema import load_config
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--config", type=Path, metavar="F", help="config file (default: the LANSCE line)")
+    parser.add_argument("--seed", type=int, default=0, metavar="N", help="for the random starts (default: 0)")
+    parser.add_argument("--write", action="store_true", help="put the tune into the config file")
+
+
+def run(args: argparse.Namespace) -> None:
+    from beamwarden.models.beamline import Beamline
+    from beamwarden.models.tuning import find_tune, rate_tune
+
+    if args.seed < 0:
+        raise InputError("--seed must not be negative")
+    if args.write and args.config is None:
+        raise InputError("--write needs --config; `beamwarden init` makes a file")
+    config = load_config(args.config)
+    if args.write:
+        magnet_nodes(read_yaml(args.config))  # refuse now, not after the search
+    line = config.line
+    print(f"Tuning {len(line.magnets)} magnets of {line.name} ...", flush=True)
+    present, found = Beamline(line).reference, find_tune(config, args.seed)
+    old, new = rate_tune(config, present), rate_tune(config, found)
+    rows = [
+        *zip((f"{name} (T/m)" for name in line.names), present, found, strict=True),
+        ("reward", old.reward, new.reward),
+        ("largest radius (mm)", old.peak * 1e3, new.peak * 1e3),
+        ("mean reward, familiar sources", old.familiar_reward, new.familiar_reward),
+        ("familiar starts in the wall (%)", old.familiar_losses * 100, new.familiar_losses * 100),
+    ]
+    print(f"{'':32}{'present':>12}{'found':>12}")
+    for label, before, after in rows:
+        print(f"{label:32}{before:12.4f}{after:12.4f}")
+    if new.peak > line.pipe_radius:
+        raise RunError(
+            f"found no tune that keeps the beam inside the {line.pipe_radius * 1e3:g} mm pipe; "
+            "check the source, max_gradient and limits.magnets, or try another --seed"
+        )
+    if not args.write:
+        print("Nothing was written. --write puts the tune into the config file.")
+        return
+    write_references(args.config, found.tolist())
+    print(f"Wrote the tune into {args.config}. A model trained for the old one needs training again.")
