@@ -1,0 +1,46 @@
+"""The tables of a run log. Times are Unix seconds; arrays are little-endian, in SI units and T/m."""
+
+import sqlite3
+from pathlib import Path
+from typing import Literal
+
+from beamwarden.config.errors import InputError
+
+APPLICATION_ID = int.from_bytes(b"BWrl")
+FORMAT_VERSION = 1
+SETPOINT_TYPE, PROFILE_TYPE = "<f8", "<f4"
+
+# start, stop: of the daemon. command: a put to it. state: a new mode, state or message.
+# switch: beta changed under control. setpoints: as found on the machine. saved: the restore point.
+# loss: the first of a series of loss frames. suspect: a new diagnosis. gap: rows were lost.
+EventKind = Literal[
+    "start", "stop", "command", "state", "switch", "setpoints", "saved", "loss", "suspect", "gap"
+]
+
+TABLES = f"""
+PRAGMA auto_vacuum = INCREMENTAL;
+BEGIN;
+CREATE TABLE line (description TEXT NOT NULL);
+CREATE TABLE frames (
+    id INTEGER PRIMARY KEY, time REAL NOT NULL, count INTEGER, mode TEXT, state TEXT, beta INTEGER,
+    reward REAL, score REAL, d2 REAL, residual REAL, loss INTEGER, cycle_ms REAL, write BLOB
+);
+CREATE TABLE events (
+    id INTEGER PRIMARY KEY, time REAL NOT NULL, count INTEGER, kind TEXT, mode TEXT, state TEXT, beta INTEGER,
+    text TEXT, setpoints BLOB
+);
+CREATE TABLE profiles (id INTEGER PRIMARY KEY, time REAL NOT NULL, count INTEGER, cause TEXT, profile BLOB);
+PRAGMA application_id = {APPLICATION_ID};
+PRAGMA user_version = {FORMAT_VERSION};
+COMMIT;
+"""
+
+
+def require_readable(database: sqlite3.Connection, path: Path) -> None:
+    if database.execute("PRAGMA application_id").fetchone()[0] != APPLICATION_ID:
+        raise InputError(f"{path}: not a beamwarden run log")
+    if (version := database.execute("PRAGMA user_version").fetchone()[0]) > FORMAT_VERSION:
+        raise InputError(
+            f"{path}: run log format {version} is newer than this beamwarden, "
+            f"which reads up to {FORMAT_VERSION}; upgrade beamwarden"
+        )

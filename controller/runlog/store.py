@@ -1,0 +1,121 @@
+"""The run log's file: opening it, adding rows, and holding it under its size cap."""
+
+import contextlib
+import json
+import logging
+import sqlite3
+import time
+from pathlib import Path
+from typing import Any
+
+from beamwarden.config.schema import Config
+from beamwarden.models.arrays import CHANNELS
+
+from .schema import TABLES, require_readable
+
+Row = tuple[Any, ...]
+
+# Shares of the cap. The rest is for the write-ahead file and for the rows of one transaction.
+DATABASE_SHARE, PROFILE_SHARE, EVENT_SHARE, TRANSACTION_SHARE = 0.7, 0.25, 0.1, 0.05
+ROW_BYTES = 300  # a generous size of a row without its array
+LARGEST_JOURNAL = 2**22  # bytes
+PAGE_BYTES = 4096
+
+_log = logging.getLogger(__name__)
+
+
+class Store:
+    """Raises `sqlite3.Error` or `OSError` when the disk fails it, and `InputError` for a newer format."""
+
+    def __init__(self, path: Path, config: Config) -> None:
+        line = config.line
+        self._path, self._cap = path, config.controller.log_megabytes * 1e6
+        self._line = {
+            "name": line.name,
+            "names": line.names,
+            "magnet_spans": [[magnet.entrance, magnet.entrance + magnet.length] for magnet in line.magnets],
+            "length": line.length,
+            "points": line.points,
+            "pipe_radius": line.pipe_radius,
+        }
+        small, large = ROW_BYTES + 8 * len(line.names), PAGE_BYTES + 4 * CHANNELS * line.points
+        self._row_bytes = {"frames": small, "events": small, "profiles": large}
+        self._most_rows = {
+            "events": int(EVENT_SHARE * self._cap / small),
+            "profiles": int(PROFILE_SHARE * self._cap / large),
+        }
+        self._database: sqlite3.Connection | None = None
+
+    def open(self) -> sqlite3.Connection:
+        if self._database is None:
+            if reason := self._unfit():
+                self._set_aside(reason)
+            self._database = sqlite3.connect(self._path, timeout=1, check_same_thread=False)
+            self._prepare(self._database)
+        return self._database
+
+    def add(self, table: str, rows: list[Row]) -> None:
+        """Moves the rows into the file: those left in the list after an error were not written."""
+        database = self.open()
+        batch = max(1, int(TRANSACTION_SHARE * self._cap / self._row_bytes[table]))
+        while rows:
+            with database:
+                if self._most_rows.get(table, 1):
+                    marks = ", ".join("?" * len(rows[0]))
+                    database.executemany(f"INSERT INTO {table} VALUES (NULL, {marks})", rows[:batch])
+                self._prune(database)
+            del rows[:batch]
+
+    def close(self) -> None:
+        """Leaves one self-contained file, unless a reader or the disk prevents that."""
+        if self._database is not None:
+            with contextlib.suppress(sqlite3.Error):
+                self._database.execute("PRAGMA journal_mode = DELETE")
+            self._database.close()
+            self._database = None
+
+    def _prepare(self, database: sqlite3.Connection) -> None:
+        if not database.execute("SELECT 1 FROM sqlite_master").fetchone():
+            database.executescript(TABLES)
+        journal = int(min(TRANSACTION_SHARE * self._cap, LARGEST_JOURNAL))
+        database.executescript(
+            "PRAGMA journal_mode = WAL; PRAGMA synchronous = NORMAL;"
+            f"PRAGMA wal_autocheckpoint = {journal // PAGE_BYTES}; PRAGMA journal_size_limit = {journal};"
+        )
+        with database:
+            database.execute("DELETE FROM line")
+            database.execute("INSERT INTO line VALUES (?)", [json.dumps(self._line)])
+            self._prune(database)
+        database.executescript("PRAGMA incremental_vacuum")  # the cap may have been lowered
+
+    def _prune(self, database: sqlite3.Connection) -> None:
+        for table, most in self._most_rows.items():
+            database.execute(f"DELETE FROM {table} WHERE id <= (SELECT max(id) FROM {table}) - ?", [most])
+        used = "SELECT (page_count - freelist_count) * page_size FROM pragma_page_count, "
+        used += "pragma_freelist_count, pragma_page_size"
+        while (excess := database.execute(used).fetchone()[0] - DATABASE_SHARE * self._cap) > 0:
+            oldest = "DELETE FROM frames WHERE id < (SELECT min(id) FROM frames) + ?"
+            if not database.execute(oldest, [20 + excess // self._row_bytes["frames"]]).rowcount:
+                break
+
+    def _unfit(self) -> str:
+        """Why the file that is there cannot be continued."""
+        try:
+            with contextlib.closing(sqlite3.connect(self._path, timeout=1)) as database:
+                if not database.execute("SELECT 1 FROM sqlite_master").fetchone():
+                    return ""
+                require_readable(database, self._path)
+                old = [json.loads(text) for (text,) in database.execute("SELECT description FROM line")]
+        except sqlite3.OperationalError:  # the disk's fault, not the file's
+            raise
+        except (sqlite3.DatabaseError, json.JSONDecodeError):
+            return "is damaged"
+        same = all(own[key] == self._line[key] for own in old for key in ("names", "points"))
+        return "" if same else "is of another line"
+
+    def _set_aside(self, reason: str) -> None:
+        kept = self._path.with_stem(f"{self._path.stem}-{time.time_ns()}")
+        for suffix in ("-wal", "-shm", ""):
+            with contextlib.suppress(FileNotFoundError):
+                Path(f"{self._path}{suffix}").rename(f"{kept}{suffix}")
+        _log.warning("%s %s; kept as %s", self._path, reason, kept.name)
