@@ -1,0 +1,11 @@
+"""A Channel Access server for any list of PVs, on caproto's protocol layer and asyncio.
+
+caproto's own server passes each update through several queues and tasks, and one stalled client stops
+them for all. Here an update is encoded once and handed straight to each client's socket.
+"""
+
+from .process import add_server_arguments, log_to_stderr, stop_event
+from .puts import Put, Refused
+from .server import Server
+
+__all__ = ["Put", "Refused", "Server", "add_server_arguments", "log_to_stderr", "stop_event"]
