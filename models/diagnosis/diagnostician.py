@@ -86,7 +86,7 @@ class Diagnostician:
         error = float(gain_fit.errors[GAIN, weak])
         names, entrances = self._config.line.names, self._mesh.entrances.tolist()
         if gain_fit.cost < fit.cost + _MOVE_HANDICAP and abs(1 + error) <= 1.1 * MAX_GAIN:
-            text = f"{names[weak]} supply off by {100 * error:+.1f} %"
+            text = f"{names[weak]} supply off by {100 * error:+.{0 if abs(error) >= 0.1 else 1}f} %"
             return gain_fit, Diagnosis(text, "gain", names[weak], error, entrances[weak])
         shift = float(fit.errors[SHIFT, magnet])
         text = f"{names[magnet]} moved {shift:+.{2 if abs(shift) >= 0.1 else 3}f} m"

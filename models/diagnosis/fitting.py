@@ -59,16 +59,23 @@ class Fitter:
         weights = balance.weights**2 / (1 + slack * balance.weights**2)
         found = []
         for magnet in magnets:
-            length = mesh.lengths[magnet]
             without = misfit + self._spread_out(nodes[magnet], forces[:, magnet])
-            entrances = np.arange(-length, mesh.z[-1], mesh.spacing / 2)
-            there, unit = balance.footprints(entrances, np.full(len(entrances), length))
-            force = self._focus[magnet] * unit
-            change = (weights[:, there] * force * (force - 2 * without[:, there])).sum(axis=(0, 2))
-            best = change.argmin()
-            cost = (weights * without**2).sum() + change[best]
-            found.append((float(cost), int(magnet), float(entrances[best] - mesh.entrances[magnet])))
+            everywhere = np.arange(-mesh.lengths[magnet], mesh.z[-1], mesh.spacing / 2)
+            _, rough = self._best_place(magnet, everywhere, without, weights)
+            # On top of another magnet, false minima lie only a centimetre from the true one.
+            nearby = rough + np.linspace(-0.5, 0.5, 33) * mesh.spacing
+            cost, entrance = self._best_place(magnet, nearby, without, weights)
+            found.append((cost, int(magnet), entrance - float(mesh.entrances[magnet])))
         return sorted(found)
+
+    def _best_place(
+        self, magnet: int, entrances: Array, misfit: Array, weights: Array
+    ) -> tuple[float, float]:
+        """The lowest cost and its entrance, given the misfit of the line without this magnet."""
+        nodes, unit = self._balance.footprints(entrances, np.full(len(entrances), self._mesh.lengths[magnet]))
+        force = self._focus[magnet] * unit
+        change = (weights[:, nodes] * force * (force - 2 * misfit[:, nodes])).sum(axis=(0, 2))
+        return float((weights * misfit**2).sum() + change.min()), float(entrances[change.argmin()])
 
     def _forces(self, shifts: Array) -> tuple[Indices, Array, Array]:
         """Each magnet's nodes, its change of slope there, and the derivative of that by its position."""
