@@ -18,17 +18,18 @@ Radius = Annotated[float, Field(ge=MIN_RADIUS, le=MAX_RADIUS)]
 Slope = Annotated[float, Field(ge=-MAX_SLOPE, le=MAX_SLOPE)]
 Emittance = Annotated[float, Field(ge=1e-12, le=1e-2)]
 Gradient = Annotated[float, Field(ge=-1000, le=1000)]
+Kick = Annotated[float, Field(ge=-100, le=100)]  # 1/m; also catches [0,8422] typed for one number
 
 
 class Particle(Section):
-    rest_energy_mev: Positive
-    kinetic_energy_mev: Annotated[float, Field(ge=1e-4)]
+    rest_energy_mev: Annotated[float, Field(ge=0.1, le=1e6)]
+    kinetic_energy_mev: Annotated[float, Field(ge=1e-4, le=1e7)]
     charge: float
 
     @model_validator(mode="after")
     def _is_charged(self) -> Self:
-        if self.charge == 0:
-            raise KeyProblem("must not be 0", "charge")
+        if not 0.1 <= abs(self.charge) <= 200:
+            raise KeyProblem("counts elementary charges, such as 1 or -1", "charge")
         return self
 
 
@@ -55,8 +56,8 @@ class Bend(Section):
     start: NonNegative
     end: Positive
     radius: Annotated[float, Field(ge=0.01)]
-    entry: tuple[float, float] = (0.0, 0.0)
-    exit: tuple[float, float] = (0.0, 0.0)
+    entry: tuple[Kick, Kick] = (0.0, 0.0)
+    exit: tuple[Kick, Kick] = (0.0, 0.0)
 
 
 class Line(Section):

@@ -27,6 +27,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16-be"),
 )
 _LEGACY = "latin-1"  # decodes any bytes and gives them back unchanged; good enough for comments
+_HINTS = {"\t": "indent with spaces, not tabs", "```": "remove the lines of ``` pasted with the text"}
 _CURLY_QUOTES = "\u2018\u2019\u201c\u201d"
 
 
@@ -58,8 +59,8 @@ def read_yaml(path: Path) -> Document:
         mark = error.problem_mark or error.context_mark
         cause = ", ".join(part for part in (error.context, error.problem) if part)
         line = mark.line + 1 if mark else 1
-        if "\t" in "".join(text.splitlines()[line - 1 : line]):
-            cause += " (indent with spaces, not tabs)"
+        content = "".join(text.splitlines()[line - 1 : line])
+        cause += next((f" ({hint})" for sign, hint in _HINTS.items() if sign in content), "")
         raise InputError(f"{path}:{line}: not valid YAML: {cause}") from None
     if root is None:
         raise InputError(f"{path}:1: the file is empty")

@@ -27,7 +27,7 @@ def run(args: argparse.Namespace) -> None:
     if args.write:
         magnet_nodes(read_yaml(args.config))  # refuse now, not after the search
     line = config.line
-    print(f"Tuning {len(line.magnets)} magnets of {line.name} ...", flush=True)
+    print(f"Tuning {len(line.magnets)} magnets ...", flush=True)
     present, found = Beamline(line).reference, find_tune(config, args.seed)
     old, new = rate_tune(config, present), rate_tune(config, found)
     rows = [
