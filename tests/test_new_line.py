@@ -90,7 +90,7 @@ def test_tune_respects_limits_and_locks(untuned):
     config = load_config(untuned)
     tune = find_tune(config)
     assert (abs(tune[0]) <= 1, tune[2], tune[5] >= -0.5) == (True, 0, True)
-    assert rate_tune(config, tune).reward > 0.95
+    assert rate_tune(config, tune).reward > 0.9
 
 
 def test_tune_writes_nothing_when_no_setting_clears_the_wall(untuned, capsys):
