@@ -39,5 +39,10 @@ class Limiter:
         goal = np.clip(saved, self.drive_low, self.drive_high)
         return self._towards(current, np.where(self.locked, current, goal))
 
+    def stranded(self, current: Array) -> int | None:
+        """A magnet so far beyond its drive limits that its record would turn any put into a jump."""
+        beyond = (np.maximum(self.drive_low - current, current - self.drive_high) > self.step) & ~self.locked
+        return int(beyond.argmax()) if beyond.any() else None
+
     def _towards(self, current: Array, goal: Array) -> Array:
         return np.minimum(np.maximum(goal, current - self.step), current + self.step)

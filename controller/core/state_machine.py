@@ -1,7 +1,7 @@
 """Modes, HOLD, FAULT and RESTORE around the supervisor: the one place that decides to write."""
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from beamwarden.config.schema import Config
 from beamwarden.models.arrays import Array
@@ -59,9 +59,8 @@ class Core:
         before = self._left_at if self.setpoints is None else self.setpoints
         self.setpoints, self._left_at = found, before
         self._settling.restart()
-        shift = 0.0 if found is None or before is None else np.abs(found - before).max()
-        if self._has_control and shift > self._safety.readback_tolerance:
-            self._start_afresh()  # what was learnt at the old setting does not hold here
+        if self.state in (State.RL, State.ES, State.HOLD) and found is not None and before is not None:
+            self._accept_reset(found, np.abs(found - before) > self._safety.readback_tolerance)
         self._take_control()
 
     def set_mode(self, mode: Mode, reason: str = "") -> None:
@@ -113,6 +112,8 @@ class Core:
         problem = self._check.problem(frame)
         if problem or self.setpoints is None:
             return self.skip(problem or "the setpoints are unknown", may_write=may_write)
+        if (i := self.limiter.stranded(self.setpoints)) is not None:
+            return self.skip(f"{self._names[i]} is beyond its drive limits", may_write=False)
         self._count_towards_resuming()
         assessment = None if self.mode is Mode.OFF else self._supervisor.assess(frame.profile)
         if self._restoring:
@@ -143,6 +144,14 @@ class Core:
         free = not (self._has_control or self._fault or self._restoring)
         if free and self.mode.controls and self.setpoints is not None:
             self._has_control, self.restore_point = True, self.setpoints.copy()
+            self._start_afresh()
+
+    def _accept_reset(self, found: Array, moved: NDArray[np.bool_]) -> None:
+        """An IOC came back with other setpoints. Far-off ones, such as zeros, are for a person to judge."""
+        outside = moved & ((found < self.limiter.low) | (found > self.limiter.high))
+        if outside.any():
+            self.give_way(f"{self._names[outside.argmax()]} came back outside its window")
+        elif moved.any():
             self._start_afresh()
 
     def _start_afresh(self) -> None:
@@ -183,6 +192,8 @@ class Core:
 
     def _restore_step(self) -> Array | None:
         if not self._restoring or self.setpoints is None or self.restore_point is None:
+            return None
+        if self.limiter.stranded(self.setpoints) is not None:
             return None
         write = self.limiter.back_to(self.setpoints, self.restore_point)
         if (write != self.setpoints).any():

@@ -22,7 +22,6 @@ _BACKLOG = {"events": 2_000, "frames": 20_000, "profiles": 50}  # rows that may 
 
 class RunLogWriter:
     def __init__(self, path: Path, config: Config, core: Core) -> None:
-        """Raises `InputError` for a file that is not ours to continue."""
         self.problem = ""  # why rows are being lost; empty while all is well
         self._core, self._store = core, Store(path, config)
         self._queues: dict[str, deque[Row]] = {table: deque(maxlen=most) for table, most in _BACKLOG.items()}
@@ -31,9 +30,16 @@ class RunLogWriter:
         self._count: int | None = None
         self._frames_since_loss = LOSS_GAP
         self._stopping = threading.Event()
-        self._flush()
         self._thread = threading.Thread(target=self._work, name="run log", daemon=True)
+
+    def __enter__(self) -> None:
+        """Raises `InputError` for a file that is not ours to continue."""
+        self._flush()
         self._thread.start()
+
+    def __exit__(self, *error: object) -> None:
+        self._stopping.set()
+        self._thread.join(CLOSE_SECONDS)
 
     def event(self, kind: EventKind, text: str) -> None:
         core = self._core
@@ -63,10 +69,6 @@ class RunLogWriter:
         if seen.summary.is_loss and self._frames_since_loss >= LOSS_GAP:
             self.event("loss", f"the beam reaches {seen.summary.peak * 1e3:.1f} mm")
         self._frames_since_loss = 0 if seen.summary.is_loss else self._frames_since_loss + 1
-
-    def close(self) -> None:
-        self._stopping.set()
-        self._thread.join(CLOSE_SECONDS)
 
     def _keep_recent_profiles(self) -> None:
         while self._recent:

@@ -1,0 +1,64 @@
+"""`beamwarden run`."""
+
+import argparse
+import asyncio
+import gc
+import os
+import sys
+from pathlib import Path
+
+from beamwarden.config import load_config
+from beamwarden.config.pvs import MODES
+from beamwarden.ioc.server import add_server_arguments, log_to_stderr, stop_event
+
+from .options import add_config, add_model
+
+_SWITCH_SECONDS = 0.0005  # the longest that a side thread keeps the control loop waiting; 5 ms by default
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_config(parser)
+    add_model(parser)
+    parser.add_argument(
+        "--mode",
+        type=str.upper,
+        choices=MODES,
+        default="MONITOR",
+        help="the mode to start in (default MONITOR)",
+    )
+    add_server_arguments(parser, port=5066)
+    parser.add_argument(
+        "--state-dir",
+        type=Path,
+        metavar="DIR",
+        help="for the saved setpoints and the run log (default ~/.local/state/beamwarden/PORT)",
+    )
+
+
+def run(args: argparse.Namespace) -> None:
+    for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
+        os.environ.setdefault(variable, "1")  # idle BLAS threads spin, and take a core from the IOC
+    log_to_stderr()
+    asyncio.run(_serve(args))
+
+
+async def _serve(args: argparse.Namespace) -> None:
+    stop = stop_event()
+    config = load_config(args.config)
+    from beamwarden.controller.core import Mode
+    from beamwarden.controller.daemon.loop import Daemon
+    from beamwarden.controller.daemon.state_folder import StateFolder
+    from beamwarden.models.folder import load_model
+
+    model = load_model(args.model or config.controller.model, config)
+    with StateFolder(args.state_dir or _default_state_dir(args.port), config) as folder:
+        daemon = Daemon(config, model, folder, port=args.port, interfaces=args.interfaces)
+        sys.setswitchinterval(_SWITCH_SECONDS)
+        gc.freeze()  # a full collection over the libraries' objects would cost several frames
+        await daemon.run(Mode(args.mode), stop)
+
+
+def _default_state_dir(port: int) -> Path:
+    return (
+        Path(os.environ.get("XDG_STATE_HOME") or Path.home() / ".local" / "state") / "beamwarden" / str(port)
+    )

@@ -1,0 +1,179 @@
+"""The control loop: frame, decision, write, and only then the status PVs and the run log."""
+
+import asyncio
+import logging
+import time
+from collections.abc import Sequence
+from importlib.metadata import version
+
+from beamwarden.config.pvs import controller_pvs
+from beamwarden.config.schema import Config
+from beamwarden.controller.core import Core, Frame, Mode, State
+from beamwarden.controller.link.machine import MachineLink
+from beamwarden.controller.runlog.reader import FILE_NAME
+from beamwarden.controller.runlog.writer import RunLogWriter
+from beamwarden.ioc.server import Put, Server
+from beamwarden.models.diagnosis import Diagnosis
+from beamwarden.models.folder import Model
+
+from .state_folder import StateFolder
+from .status import Status
+from .suspect import SuspectFinder
+
+LAST_WRITE_SECONDS = 1.0  # at a stop, for a write under way: it may have to give an operator's value back
+
+_log = logging.getLogger(__name__)
+
+
+class Daemon:
+    def __init__(
+        self, config: Config, model: Model, folder: StateFolder, *, port: int, interfaces: Sequence[str]
+    ) -> None:
+        gate, settings = model.gate_for(config.supervisor.rule), config.controller
+        self._folder = folder
+        self._core = Core(config, model)
+        self._link = MachineLink(config, self)
+        self._server = Server(
+            controller_pvs(config, gate.latent_size),
+            prefix=settings.prefix,
+            port=port,
+            interfaces=interfaces,
+            access=settings.access,
+            after_put=self._log_refusal,
+        )
+        for name in ("MODE", "RESTORE", "ACK"):
+            self._server.on_put(name, self._obey)
+        self._status = Status(self._server, config, self._core, gate.cloud)
+        self._suspects = SuspectFinder(config, self._name_suspect)
+        self._saved = folder.load_setpoints()  # the restore point, in the PVs' units
+        self._saved_is_on_disk = True
+        if self._saved is not None:
+            self._core.restore_point = self._saved * self._link.setpoints.to_si
+        self._restore_point = self._core.restore_point
+        self._reported = self._summary()
+        self._suspect: tuple[str, str | None] = "none", None
+        self._log_problem = ""
+        self._run_log = RunLogWriter(folder.path / FILE_NAME, config, self._core)
+        self._about = (
+            f"beamwarden {version('beamwarden')} serves {settings.prefix}* on {' '.join(interfaces)} "
+            f"port {port}; searches {self._link.plan}; model {model.path}; state in {folder.path}"
+        )
+
+    async def run(self, mode: Mode, stop: asyncio.Event) -> None:
+        """Leaves the magnets where they are when `stop` is set."""
+        with self._run_log:
+            async with self._server:
+                _log.info("%s", self._about)
+                self._run_log.event("start", self._about)
+                self._core.set_mode(mode)
+                self._core.skip("connecting to the machine", may_write=False)
+                self._status.show_windows()
+                self._report()
+                await self._work_until(stop)
+                self._run_log.event("stop", "asked to stop")
+                _log.info("stopped")
+
+    def setpoints_found(self) -> None:
+        setpoints, core = self._link.setpoints, self._core
+        was_unknown = core.setpoints is None
+        core.limiter.drive_low, core.limiter.drive_high = setpoints.drive_limits()
+        core.set_setpoints(setpoints.values)
+        if was_unknown and core.setpoints is not None:
+            self._run_log.event("setpoints", "as found on connecting")
+        self._status.show_windows()
+        self._report()
+
+    def someone_wrote(self, reason: str) -> None:
+        self._core.give_way(reason)
+
+    def put_failed(self, reason: str) -> None:
+        self._core.fail(reason)
+
+    async def _work_until(self, stop: asyncio.Event) -> None:
+        async with asyncio.TaskGroup() as group:
+            helpers = [group.create_task(job) for job in (self._link.client.run(), self._suspects.run())]
+            while not stop.is_set():
+                if (frame := await self._link.next_frame()) is not None:
+                    self._decide(frame)
+                self._report()
+            if self._link.setpoints.busy:
+                await asyncio.wait([self._link.setpoints.busy], timeout=LAST_WRITE_SECONDS)
+            for helper in helpers:
+                helper.cancel()
+
+    def _decide(self, found: Frame | str) -> None:
+        setpoints, obstacle = self._link.setpoints, self._link.write_obstacle()
+        may_write = not obstacle and setpoints.busy is None
+        frame = None
+        if isinstance(found, str) or obstacle:
+            decision = self._core.skip(found if isinstance(found, str) else obstacle, may_write=may_write)
+        else:
+            frame, decision = found, self._core.step(found, may_write=may_write)
+        cycle_ms = None
+        if decision.write is not None:
+            setpoints.write(decision.write, self._saved)
+            cycle_ms = 1e3 * (time.monotonic() - self._link.frames.arrived) if frame else None
+        self._status.note(frame, decision, cycle_ms)
+        if decision.assessment is not None or decision.write is not None:
+            self._run_log.frame(frame.count if frame else None, decision, cycle_ms)
+        if frame is not None and decision.assessment is not None:
+            self._suspects.offer(
+                frame, familiar=decision.assessment.reading.score <= 1 and decision.beta == 1
+            )
+
+    def _obey(self, put: Put) -> str | int:
+        self._run_log.event("command", f"{put.name} = {put.value} by {put.client}")
+        if put.name == "MODE":
+            self._core.set_mode(Mode(put.value))
+        elif put.value:
+            (self._core.restore if put.name == "RESTORE" else self._core.acknowledge)()
+        self._report()
+        return self._core.mode.value if put.name == "MODE" else 0
+
+    def _log_refusal(self, put: Put) -> None:
+        if put.refusal:
+            self._run_log.event("command", f"{put.name} by {put.client} refused: {put.refusal}")
+
+    def _name_suspect(self, diagnosis: Diagnosis) -> None:
+        self._status.show_suspect(diagnosis)
+        if self._suspect != (diagnosis.kind, diagnosis.element):
+            self._suspect = diagnosis.kind, diagnosis.element
+            self._run_log.event("suspect", diagnosis.text)
+
+    def _save_restore_point(self) -> None:
+        core, setpoints = self._core, self._link.setpoints
+        if core.restore_point is not self._restore_point:  # control has just been taken
+            self._saved, self._saved_is_on_disk = setpoints.raw, False
+            core.restore_point = self._restore_point = setpoints.values
+        if (
+            self._saved is None
+            or self._saved_is_on_disk
+            or not core.mode.controls
+            or core.state is State.FAULT
+        ):
+            return
+        try:
+            self._folder.save_setpoints(self._saved)
+        except OSError as error:
+            core.fail(f"cannot save the setpoints in {self._folder.path}: {error.strerror}")
+        else:
+            self._saved_is_on_disk = True
+            self._run_log.event("saved", "the setpoints found on taking control")
+
+    def _summary(self) -> tuple[State, Mode, str]:
+        return self._core.state, self._core.mode, self._core.message
+
+    def _report(self) -> None:
+        """Follows everything that can change the core, and so comes before the next write."""
+        self._save_restore_point()
+        before, self._reported = self._reported, self._summary()
+        state, mode, message = self._reported
+        if changed := self._reported != before:
+            self._run_log.event("switch" if {before[0], state} == {State.RL, State.ES} else "state", message)
+            level = logging.WARNING if state in (State.HOLD, State.FAULT) else logging.INFO
+            _log.log(level, "mode %s, state %s: %s", mode, state, message)
+        if self._log_problem != self._run_log.problem:
+            self._log_problem = self._run_log.problem
+            _log.warning("run log: %s", self._log_problem or "works again")
+        if changed or self._status.is_due:
+            self._status.publish(self._log_problem)

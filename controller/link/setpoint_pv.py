@@ -1,0 +1,121 @@
+"""One setpoint PV, scalar or array: tells the echoes of our own puts from other people's writes."""
+
+import asyncio
+import time
+from collections import deque
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from beamwarden.config.machine import Signal
+from beamwarden.models.arrays import Array
+
+from .circuit import Channel, Sample
+
+ECHO_LIFE = 2.0  # s for which an echo may still come; under a monitor deadband it never does
+
+
+class SetpointPV:
+    """All values are in the PV's own units."""
+
+    def __init__(
+        self, signal: Signal, names: list[str], rounding: float, on_change: Callable[["SetpointPV"], None]
+    ) -> None:
+        """An IOC may round a put by up to `rounding`, T/m."""
+        self.names, self.to_si, self._on_change = names, signal.to_si, on_change
+        self._rounding = rounding / abs(self.to_si)
+        self.channel = Channel(signal.pv, self._monitor)
+        self.value: Array | None = None  # as the core knows it; None while disconnected
+        self.unconfirmed: Array | None = None  # a put that has shown in neither a monitor nor a read
+        self.theirs: Array | None = None  # what the PV would hold now, had only the others written
+        self.touched = np.zeros(len(names), dtype=bool)  # the magnets that the others wrote
+        self.seen: Array | None = None  # the last value that the server reported
+        self._echoes: deque[tuple[Array, float]] = deque(maxlen=16)
+        self._before_outage: list[Array] = []
+
+    @property
+    def expects_echo(self) -> bool:
+        while self.unconfirmed is None and self._echoes and self._echoes[0][1] < time.monotonic() - ECHO_LIFE:
+            self._echoes.popleft()
+        return bool(self._echoes)
+
+    def problem(self) -> str:
+        latest = self.channel.latest
+        if latest is not None and not latest.invalid and len(latest.values) != len(self.names):
+            return f"{self.channel.name} has the wrong length: {len(latest.values)}, not {len(self.names)}"
+        if self.value is not None and not (finite := np.isfinite(self.value)).all():
+            return f"{self.names[finite.argmin()]} setpoint is NaN"
+        return self.channel.problem()
+
+    def storable(self, values: Array) -> Array:
+        """As the record will hold them."""
+        kind = self.channel.number_type or np.float64
+        return (values if issubclass(kind, np.floating) else values.round()).astype(kind).astype(float)
+
+    def put(self, values: Array) -> asyncio.Future[Any]:
+        self.unconfirmed = values
+        self._echoes.append((values, time.monotonic()))
+        return self.channel.put(values)
+
+    def confirm_by(self, read: Array) -> None:
+        if (
+            self.unconfirmed is not None
+            and read.shape == self.unconfirmed.shape
+            and not self.off_by(read).any()
+        ):
+            self.value, self.unconfirmed = read, None
+
+    def off_by(self, values: Array) -> Array:
+        """How far each value is from the unconfirmed put; 0 where that may be rounding."""
+        assert self.unconfirmed is not None
+        gaps = np.nan_to_num(np.abs(values - self.unconfirmed), nan=np.inf)
+        return np.where(gaps > self._rounding, gaps, 0.0)
+
+    def adopt(self, values: Array | None) -> None:
+        """Start again from what the PV holds."""
+        self.value = self.seen = values
+        self.unconfirmed = self.theirs = None
+        self._echoes.clear()
+
+    def _monitor(self, sample: Sample | None) -> None:
+        if sample is None:
+            if self.value is not None and self.channel.timed_out:
+                self._before_outage = [self.value, *(values for values, _ in self._echoes)]
+            self.adopt(None)
+        elif len(sample.values) != len(self.names):
+            self.touched |= self.value is not None and not sample.invalid  # someone put a short array
+            self.adopt(None)
+        elif self.seen is None:
+            if self._before_outage:  # the IOC may have run on behind a broken network, with its operators
+                self.touched |= np.all([sample.values != old for old in self._before_outage], axis=0)
+            self._before_outage = []
+            self.adopt(sample.values)
+        else:
+            self._classify(self.seen, sample.values)
+        self._on_change(self)
+
+    def _classify(self, before: Array, values: Array) -> None:
+        self.seen = values
+        changed = (values != before) & ((values == values) | (before == before))  # NaN to NaN is no change
+        if self._is_echo(values, bool(changed.any())) or not changed.any():
+            return
+        if self.theirs is None and self.value is not None and (values == self.value).all():
+            return  # an echo that a deadband had held back
+        self.theirs = (
+            values if self.theirs is None else np.where(self.touched & ~changed, self.theirs, values)
+        )
+        self.touched |= changed
+
+    def _is_echo(self, values: Array, changed: bool) -> bool:
+        if not self.expects_echo:
+            return False
+        exact = next((i for i, (put, _) in enumerate(self._echoes) if (put == values).all()), None)
+        rounded = changed and self.unconfirmed is not None and exact is None and not self.off_by(values).any()
+        if exact is None and not rounded:
+            return False
+        for _ in range(len(self._echoes) if exact is None else exact + 1):
+            self._echoes.popleft()
+        if not self._echoes:
+            self.value, self.unconfirmed = values, None
+        return True

@@ -1,0 +1,145 @@
+"""Each fault, from a foreign server that has only the packed frame and the setpoint array."""
+
+import numpy as np
+import pytest
+from bare_ioc import OPERATORS_Q07, PLANT, Q07
+from daemon_helpers import (
+    TUNING,
+    assert_stands_still,
+    logged_event,
+    restore,
+    start_script,
+    take_control,
+    wait_for_message,
+    wait_for_writes,
+)
+from processes import free_port, wait_for
+
+CONFIG = """
+safety: {follow_frames: 20, loss_frames: 15, put_seconds: 2}
+machine: {permits: [{pv: PERMIT}]}
+"""
+REFERENCE = PLANT.beamline.reference
+
+
+@pytest.fixture(scope="module")
+def pair(module_lab):
+    start_script(module_lab, "bare_ioc.py")
+    module_lab.start_daemon("--config", module_lab.config(CONFIG))
+    return module_lab
+
+
+@pytest.fixture
+def tuning(pair):
+    """The daemon in AUTO on a healthy machine, which it found at the reference tune."""
+    pair.put("BW:MODE", "MONITOR")
+    pair.put("TEST:FAULT", "none")
+    pair.put("BW:ACK", 1)
+    pair.put("SIM:QUADS:SP", REFERENCE)
+    pair.wait_for("BW:Q07:SP", REFERENCE[Q07])
+    take_control(pair)
+    return pair
+
+
+@pytest.mark.parametrize(
+    ("fault", "message"),
+    [
+        ("stale", "stale"),
+        ("same count", "frozen frame: its count"),
+        ("same profile", "frozen frame: its profile"),
+        ("invalid", "SIM:BEAM:FRAME is INVALID"),
+        ("nan", "profile holds NaN"),
+        ("nan readback", "Q07 readback is NaN"),
+        ("short", "wrong length: 16017, not 16024"),
+        ("beam off", "no beam"),
+        ("dark", "no beam in the profile"),
+    ],
+)
+def test_bad_data_holds_and_good_data_resumes(tuning, fault, message):
+    tuning.put("TEST:FAULT", fault)
+    wait_for_message(tuning, "HOLD", message)
+    assert_stands_still(tuning, "TEST:PUTS", "BW:STEPS")
+    assert tuning.severity("BW:SCORE") == 3
+    tuning.put("TEST:FAULT", "none")
+    wait_for_writes(tuning)
+    assert tuning.get("BW:MODE") == "AUTO"
+
+
+def test_no_permit_holds_even_a_restore(tuning):
+    tuning.put("SIM:PERMIT", 0)
+    wait_for_message(tuning, "HOLD", "no permit: SIM:PERMIT")
+    tuning.put("BW:RESTORE", 1)
+    wait_for_message(tuning, "RESTORE", "restore waits: no permit")
+    assert_stands_still(tuning, "TEST:PUTS")
+    tuning.put("SIM:PERMIT", 1)
+    tuning.wait_for("BW:MODE", "MONITOR")
+    assert (tuning.get("SIM:QUADS:SP") == REFERENCE).all()
+
+
+@pytest.mark.parametrize(
+    ("fault", "message"),
+    [
+        ("stuck", "Q07 supply does not follow"),
+        ("refuse", "put refused: SIM:QUADS:SP: ValueError interlocked"),
+        ("clamp", "Q07 put clamped"),
+        ("loss", "lasting beam loss"),
+    ],
+)
+def test_a_fault_is_latched_until_acknowledged(tuning, fault, message):
+    tuning.put("TEST:FAULT", fault)
+    wait_for_message(tuning, "FAULT", message)
+    tuning.put("TEST:FAULT", "none")
+    tuning.put("BW:MODE", "RL")
+    assert_stands_still(tuning, "TEST:PUTS", "BW:STEPS")
+    wait_for_message(tuning, "FAULT", message)
+    assert tuning.severity("BW:STATE") == 2
+    logged_event(tuning, "state", message)
+    tuning.put("BW:ACK", 1)
+    wait_for_writes(tuning, 2)
+
+
+def test_a_put_that_a_live_ioc_never_answers_is_a_fault(tuning):
+    tuning.put("TEST:FAULT", "mute")
+    wait_for_message(tuning, "FAULT", "put unanswered")
+    assert_stands_still(tuning, "TEST:PUTS")
+
+
+@pytest.mark.parametrize("fault", ["stale", "beam off", "stuck"])
+def test_restore_needs_neither_beam_nor_frames_nor_an_acknowledgement(tuning, fault):
+    tuning.put("TEST:FAULT", fault)
+    state = tuning.wait_for("BW:STATE", lambda state: state not in TUNING)
+    assert (tuning.get("SIM:QUADS:SP") != REFERENCE).any()
+    restore(tuning)
+    assert (tuning.get("SIM:QUADS:SP") == REFERENCE).all()
+    assert tuning.get("BW:STATE") == state
+
+
+def test_an_operators_write_stands_though_our_put_crossed_it(tuning):
+    tuning.put("TEST:FAULT", "cross")
+    wait_for_message(tuning, "IDLE", "Q07 written by someone else")
+    assert tuning.get("BW:MODE") == "MONITOR"
+    assert tuning.get("SIM:QUADS:SP")[Q07] == OPERATORS_Q07
+    assert_stands_still(tuning, "TEST:PUTS")
+
+
+def test_an_operators_whole_array_stands(tuning):
+    tuning.put("SIM:QUADS:SP", REFERENCE + 0.01)
+    wait_for_message(tuning, "IDLE", "Q01, Q02, Q03 and 19 more written by someone else")
+    assert_stands_still(tuning, "TEST:PUTS")
+    assert (tuning.get("SIM:QUADS:SP") == REFERENCE + 0.01).all()
+
+
+def test_a_nan_setpoint_is_never_built_upon(tuning):
+    tuning.put("SIM:QUADS:SP", np.where(np.arange(22) == Q07, np.nan, REFERENCE))
+    tuning.wait_for("BW:MODE", "MONITOR")
+    tuning.put("BW:MODE", "AUTO")
+    wait_for_message(tuning, "HOLD", "Q07 setpoint is NaN")
+    assert_stands_still(tuning, "TEST:PUTS")
+
+
+def test_two_daemons_never_stay_in_control_together(tuning):
+    port, config = free_port(), tuning.config(CONFIG + 'controller: {prefix: "TWO:"}', "two.yaml")
+    arguments = "--config", config, "--state-dir", tuning.folder / "two", "--mode", "AUTO"
+    second = tuning.start_daemon(*arguments, port=port)
+    wait_for(lambda: "someone else" in second.output + tuning.get("BW:MESSAGE"), "one of them to give way")
+    assert second.stop() == 0

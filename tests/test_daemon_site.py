@@ -1,0 +1,142 @@
+"""Against a real EPICS base IOC with other names and units, scalar `ao` records and four waveforms."""
+
+import os
+import random
+
+import pytest
+import site_ioc
+from daemon_helpers import (
+    assert_stands_still,
+    logged_event,
+    restore,
+    start_script,
+    take_control,
+    wait_for_message,
+    wait_for_writes,
+)
+
+from beamwarden.controller.runlog import read_run_log
+
+KILLS = int(os.environ.get("BEAMWARDEN_TEST_KILLS", "2"))
+CURRENTS = [f"LAB:PS{number}:I_SET" for number in range(1, 23)]
+SCENARIO = (
+    "{frames: 1200, ramps: [{target: Q06.dz, points: [[0, 0], [1000, 0.4]]}]}"  # doing nothing loses beam
+)
+
+
+@pytest.fixture(scope="module")
+def site(module_lab):
+    start_script(module_lab, "site_ioc.py", module_lab.config(SCENARIO, "scenario.yaml"))
+    module_lab.arguments = "--config", module_lab.config(site_ioc.CONFIG)
+    module_lab.daemon = module_lab.start_daemon(*module_lab.arguments)
+    return module_lab
+
+
+@pytest.fixture
+def found(site):
+    """The setpoints from which the daemon has just taken control. They are back afterwards."""
+    currents = read_currents(site)
+    take_control(site)
+    yield currents
+    site.put("BW:ACK", 1)
+    restore(site)
+
+
+def read_currents(lab):
+    return [lab.get(name) for name in CURRENTS]
+
+
+def test_check_passes_and_writes_nothing(site):
+    before = [site.read(name).metadata.timestamp for name in CURRENTS]
+    check = site.run("beamwarden", "check", *site.arguments, "--timeout", 30)
+    assert check.returncode == 0, check.output
+    assert "49 of 49 PVs connected" in check.output
+    assert [site.read(name).metadata.timestamp for name in CURRENTS] == before
+
+
+def test_check_lists_every_problem_at_once(site):
+    wrong = site_ioc.CONFIG.replace("kG/m", "T/m").replace("pv: PERMIT", "pv: PERMIT, ok: 0}, {pv: MPS")
+    wrong += "limits: {magnets: {Q05: {low: 7.5, high: 8}}}\ncontroller: {model: nowhere}"
+    check = site.run("beamwarden", "check", "--config", site.config(wrong, "wrong.yaml"))
+    assert check.returncode == 2
+    for problem in (
+        "not a model folder",
+        "LAB:MPS is not found",
+        "no permit: LAB:PERMIT",
+        "LAB:Q01:FIELD is in kG/m, but the config says T/m",
+        "Q05: its window, 7.5 to 8 T/m, is outside its drive limits, -7.4 to 7.4",
+        "Q13 reads 39.",
+    ):
+        assert problem in check.output
+
+
+def test_no_permit_holds(site, found):
+    site.put("LAB:PERMIT", 0)
+    wait_for_message(site, "HOLD", "no permit: LAB:PERMIT")
+    assert_stands_still(site, *CURRENTS)
+    site.put("LAB:PERMIT", 1)
+    wait_for_writes(site)
+
+
+def test_the_operator_wins_every_time(site, found):
+    for attempt in range(8):
+        current = found[8] + 0.1 * (attempt + 1)
+        site.put("BW:MODE", "ES")
+        wait_for_writes(site)
+        site.put(CURRENTS[8], current)
+        wait_for_message(site, "IDLE", "Q09 written by someone else")
+        assert site.get(CURRENTS[8]) == current
+    assert_stands_still(site, *CURRENTS)
+
+
+def test_a_record_that_refuses_puts_is_a_fault(site, found):
+    site.put(f"{CURRENTS[2]}.DISP", b"\1")
+    wait_for_message(site, "FAULT", "put refused: LAB:PS3:I_SET")
+    assert_stands_still(site, *CURRENTS)
+    site.put(f"{CURRENTS[2]}.DISP", b"\0")
+
+
+def test_a_clamped_put_is_a_fault_and_the_new_drive_limit_holds_from_then_on(site):
+    site.wait_for("BW:STATE", "IDLE")
+    limit = site.get(CURRENTS[0])
+    site.put(f"{CURRENTS[0]}.DRVH", limit)
+    site.put("BW:MODE", "ES")
+    wait_for_message(site, "FAULT", "Q01 put clamped")
+    assert_stands_still(site, *CURRENTS)
+    site.put("BW:ACK", 1)
+    wait_for_writes(site, 60)
+    assert site.get("BW:Q01:LOW") == limit * site_ioc.PER_AMPERE
+    restore(site)
+    site.put(f"{CURRENTS[0]}.DRVH", float(site_ioc.DRIVE_LIMIT))
+
+
+@pytest.mark.timeout(120 + 60 * KILLS)
+def test_restore_is_exact_after_kill_9(site):
+    rng = random.Random(4)
+    for _ in range(KILLS):
+        site.put(CURRENTS[7], rng.uniform(-1, 1))
+        found = read_currents(site)
+        take_control(site, rng.choice(["AUTO", "ES"]))
+        with pytest.raises(Exception, match="timed out"):
+            site.daemon.wait(rng.uniform(0, 0.6))
+        site.daemon.kill()
+        site.daemon.wait()
+        assert read_run_log(site.state_dir).events
+        site.daemon = site.start_daemon(*site.arguments)
+        site.wait_for("BW:STATE", "IDLE")
+        assert site.get("BW:STEPS") == 0
+        assert read_currents(site) != found
+        restore(site)
+        assert read_currents(site) == found
+
+
+def test_it_tunes_and_rides_out_a_moving_magnet(site):
+    take_control(site)
+    site.wait_for("LAB:REWARD", lambda reward: reward > 0.93)
+    site.put("LAB:PLAY", 1)
+    site.wait_for("LAB:PLAYED", 1200, timeout=200)
+    assert site.get("BW:STATE") == "ES"
+    assert site.get("LAB:MEAN_REWARD") > 0.8
+    assert site.get("LAB:LOSSES") < 50
+    assert site.get("BW:SUSPECT").startswith("Q06 moved +0.")
+    assert logged_event(site, "switch").state == "ES"
