@@ -1,0 +1,41 @@
+"""`beamwarden evaluate`."""
+
+import argparse
+import json
+from pathlib import Path
+
+from beamwarden.config import InputError, load_config, load_scenario
+
+MESSAGES_SHOWN = 20
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    controllers = ("hold", "rl", "es", "paper", "hybrid")
+    parser.add_argument("--scenario", metavar="NAME|F", required=True, help="a shipped scenario, or a file")
+    parser.add_argument("--controller", choices=controllers, default="hybrid", help="default: %(default)s")
+    parser.add_argument("--config", type=Path, metavar="F", help="config file (default: the LANSCE line)")
+    parser.add_argument("--model", type=Path, metavar="DIR", help="model folder (default: the config's)")
+    parser.add_argument("--seed", type=int, metavar="N", default=0, help="default: %(default)s")
+    parser.add_argument("--json", action="store_true", help="print one JSON object")
+
+
+def run(args: argparse.Namespace) -> None:
+    from beamwarden.controller.evaluation import evaluate
+    from beamwarden.models.folder import load_model
+
+    if args.seed < 0:
+        raise InputError("--seed must not be negative")
+    config = load_config(args.config)
+    scenario = load_scenario(args.scenario, config.line)
+    model = load_model(args.model or config.controller.model, config)
+    result = evaluate(config, model, scenario, args.controller, seed=args.seed)
+    summary = {"scenario": args.scenario, "controller": args.controller, "seed": args.seed} | result.summary()
+    if args.json:
+        print(json.dumps(summary))
+        return
+    for frame, message in result.messages[:MESSAGES_SHOWN]:
+        print(f"frame {frame:>6}: {message}")
+    if len(result.messages) > MESSAGES_SHOWN:
+        print(f"and {len(result.messages) - MESSAGES_SHOWN} more")
+    for key, value in summary.items():
+        print(f"{key:20}{round(value, 4) if isinstance(value, float) else value}")

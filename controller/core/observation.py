@@ -1,0 +1,21 @@
+"""What the supervisor and its parts know about one frame."""
+
+from typing import NamedTuple
+
+from beamwarden.models.arrays import Array
+from beamwarden.models.gate import Reading
+from beamwarden.models.reward import BeamSummary
+
+
+class Assessment(NamedTuple):
+    profile: Array
+    reading: Reading
+    summary: BeamSummary
+    reward: float
+
+
+class Advice(NamedTuple):
+    target: Array  # T/m, not yet limited
+    beta: int  # 1: the policy's; 0: that of ES
+    reason: str = ""  # for the operator, when something changed
+    gave_up: bool = False  # write nothing more

@@ -1,0 +1,79 @@
+"""`model.json`: what a model folder holds, how it was made, and how good it is."""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import Field
+
+from beamwarden.config.line import Line
+from beamwarden.config.schema import Config, RewardWeights
+from beamwarden.config.validation import Positive, Section
+
+FORMAT_VERSION = 1
+TRAINED_ON = ("line", "reward", "noise", "familiar", "training")  # the config sections that shape a model
+
+PartName = Annotated[str, Field(pattern=r"^[a-z0-9]+$")]
+
+
+class GateSettings(Section):
+    vae: PartName
+    tau: Positive
+    residual_limit: Positive | None
+    false_alarm_rate: float  # asked for
+    calibration_profiles: int
+    calibrated_on: Literal["simulation", "recording"]
+
+
+class Effort(Section):
+    """The training of one network."""
+
+    updates: int
+    planned_updates: int
+    seconds: float
+    losses: list[tuple[int, float]]  # updates so far, and the loss then
+
+
+class Manifest(Section):
+    version: Literal[1]
+    preset: str
+    seed: int
+    libraries: dict[str, str]
+    config: dict[str, Any]
+    checksums: dict[PartName, str]  # SHA-256 of each NAME.safetensors
+    gates: dict[str, GateSettings]  # by supervisor rule
+    reward_floor: float  # the watchdog's
+    effort: dict[str, Effort]
+    quality: dict[str, float]
+    warnings: list[str]
+
+    @property
+    def line(self) -> Line:
+        return Line.model_validate(self.config["line"])
+
+    @property
+    def reward(self) -> RewardWeights:
+        return RewardWeights.model_validate(self.config["reward"])
+
+    def overlay(self, config: Config) -> Config:
+        """`config`, with the sections that the model was trained on."""
+        own = {key: type(getattr(config, key)).model_validate(self.config[key]) for key in TRAINED_ON}
+        return config.model_copy(update=own)
+
+
+def line_difference(trained: Line, wanted: Line) -> str | None:
+    """The first difference that matters to a model. Labels and the supplies' range do not."""
+    if len(trained.magnets) != len(wanted.magnets):
+        return f"it has {len(trained.magnets)} magnets, and the config {len(wanted.magnets)}"
+    return _difference(trained.model_dump(), wanted.model_dump(), "line")
+
+
+def _difference(trained: Any, wanted: Any, place: str) -> str | None:
+    if isinstance(trained, dict):
+        keys = [key for key in trained if key not in ("name", "device", "max_gradient")]
+        found = (_difference(trained[key], wanted[key], f"{place}.{key}") for key in keys)
+    elif isinstance(trained, list) and len(trained) == len(wanted):
+        found = (_difference(own, wanted[i], f"{place}[{i}]") for i, own in enumerate(trained))
+    else:
+        return (
+            None if trained == wanted else f"its {place} is {trained!s:.60}, and the config's {wanted!s:.60}"
+        )
+    return next(filter(None, found), None)
