@@ -47,7 +47,7 @@ class Beamline:
     ) -> Array:
         """One profile, of shape (4, points): X, Y, X' and Y' in metres and radians."""
         profile = np.empty((CHANNELS, len(self.z)))
-        kernel.solve_one(*self._constants, self._cases((), gradients, source, displacements), profile)
+        kernel.solve(*self._constants, self._cases((), gradients, source, displacements), profile[None])
         return profile
 
     def solve_batch(
@@ -68,8 +68,8 @@ class Beamline:
         workers = max(1, min(os.cpu_count() or 1, len(cases) // 16))
         parts = list(zip(np.array_split(cases, workers), np.array_split(out, workers), strict=True))
         with ThreadPoolExecutor(workers) as pool:
-            others = [pool.submit(kernel.solve_many, *self._constants, *part) for part in parts[1:]]
-            kernel.solve_many(*self._constants, *parts[0])
+            others = [pool.submit(kernel.solve, *self._constants, *part) for part in parts[1:]]
+            kernel.solve(*self._constants, *parts[0])
             for other in others:
                 other.result()
         return out
@@ -103,9 +103,10 @@ class Beamline:
                 if values.shape not in ((size,), (*batch, size)):
                     raise ValueError(f"{name} must have {size} values per profile, not shape {values.shape}")
                 cases[..., start : start + size] = values
-        if not kernel.is_solvable(cases.reshape(-1, cases.shape[-1])):
+        rows = cases.reshape(-1, cases.shape[-1])
+        if not kernel.is_solvable(rows):
             raise ValueError("every value must be finite and below 1e6, and the entrance sizes positive")
-        return cases
+        return rows
 
     def _boundaries(self) -> Array:
         rows = []

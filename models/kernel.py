@@ -2,6 +2,7 @@
 
 Albrecht's sixth-order Runge-Kutta-Nyström method, in steps that end on element boundaries and
 shrink at waists. Quintic Hermite polynomials fill in the grid, so a magnet moves continuously.
+Each step waits on a chain of divisions, so a batch steps several cases side by side in SIMD lanes.
 """
 
 import math
@@ -17,8 +18,14 @@ from .arrays import Array
 Z, MAGNET, FOCUS, BEND, SHARE, KICK_X, KICK_Y = range(7)
 # A case is one row: X, Y, X', Y' and current at z = 0, then each true gradient, then each displacement.
 SOURCE_SIZE = 5
+# Rows of the state, which has a column for each lane: the beam at AT, the optics up to END,
+# and then the last step, which began at FROM, as its polynomials for X and for Y.
+X, Y, U, V, AT, END, FOCUS_X, FOCUS_Y, CHARGE, FROM = range(10)
+TERMS = 6
+PIECE_SIZE = 1 + 2 * TERMS
+LANES = 8
 
-STEP_SHARE = 0.2  # of the shortest local scale length; sets the error, about 1e-7 of the peak
+STEP_SHARE = 0.2  # of the shortest local scale length; sets the error, about 3e-7 of the peak
 MIN_STEP = 1e-12  # m
 GONE_RADIUS = 100.0  # m; a wider envelope is held, since its waists would outrun double precision
 
@@ -27,7 +34,8 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 def _compiled(function: F) -> F:
     fast = {"contract", "arcp", "reassoc", "nsz"}
-    return cast(F, numba.njit(cache=True, nogil=True, fastmath=fast, error_model="numpy")(function))
+    jit = numba.njit(cache=True, nogil=True, fastmath=fast, error_model="numpy", forceinline=True)
+    return cast(F, jit(function))
 
 
 @_compiled
@@ -86,87 +94,136 @@ def _quintic(
 
 
 @_compiled
-def _fill(out: Array, grid: Array, first: int, last: int, z: float, p: Any, q: Any) -> None:
-    for i in range(np.uint64(first), np.uint64(last)):  # unsigned, so that the loop vectorises
-        t = grid[i] - z
-        out[0, i] = p[0] + t * (p[1] + t * (p[2] + t * (p[3] + t * (p[4] + t * p[5]))))
-        out[1, i] = q[0] + t * (q[1] + t * (q[2] + t * (q[3] + t * (q[4] + t * q[5]))))
-        out[2, i] = p[1] + t * (2 * p[2] + t * (3 * p[3] + t * (4 * p[4] + t * (5 * p[5]))))
-        out[3, i] = q[1] + t * (2 * q[2] + t * (3 * q[3] + t * (4 * q[4] + t * (5 * q[5]))))
-
-
-@_compiled
-def _place(table: Array, case: Array) -> tuple[Array, Any]:
-    """Each boundary's z and table row, by insertion sort: the table is in nominal order already."""
-    shifts = case[SOURCE_SIZE + (len(case) - SOURCE_SIZE) // 2 :]
-    places, rows = np.empty(len(table)), np.empty(len(table), np.int64)
-    for row in range(len(table)):
-        magnet = int(table[row, MAGNET])
-        z = table[row, Z] + (shifts[magnet] if magnet >= 0 else 0.0)
-        i = row
-        while i > 0 and places[i - 1] > z:
-            places[i], rows[i] = places[i - 1], rows[i - 1]
-            i -= 1
-        places[i], rows[i] = z, row
+def _place(table: Array, cases: Array) -> tuple[Array, Any]:
+    """Each boundary's z, then infinity, and its table row. By insertion: the table is nearly in order."""
+    first_shift = SOURCE_SIZE + (cases.shape[1] - SOURCE_SIZE) // 2
+    places = np.full((len(cases), len(table) + 1), np.inf)
+    rows = np.empty((len(cases), len(table)), np.int64)
+    for n in range(len(cases)):
+        for row in range(len(table)):
+            magnet = int(table[row, MAGNET])
+            z = table[row, Z] + (cases[n, first_shift + magnet] if magnet >= 0 else 0.0)
+            i = row
+            while i > 0 and places[n, i - 1] > z:
+                places[n, i], rows[n, i] = places[n, i - 1], rows[n, i - 1]
+                i -= 1
+            places[n, i], rows[n, i] = z, row
     return places, rows
 
 
 @_compiled
-def solve_one(table: Array, beam: Array, grid: Array, case: Array, out: Array) -> None:
-    """Fill `out` (4, points). `beam` holds both emittances and the perveance per ampere."""
-    places, rows = _place(table, case)
-    points, length = len(grid), grid[-1]
-    per_metre = (points - 1) / length
-    x, y, u, v = case[0], case[1], case[2], case[3]
-    z, focus, bend, share, filled = 0.0, 0.0, 0.0, 1.0, 0
-    for n in range(len(places) + 1):
-        end = min(places[n], length) if n < len(places) else length
-        optics = (focus + bend, -focus, beam[0] ** 2, beam[1] ** 2, 2 * share * beam[2] * case[4])
+def _advance(state: Array, lanes: int, emittance_x2: float, emittance_y2: float) -> None:
+    """One step in every lane. It has no branches, so that it vectorises; a lane at its END stays there."""
+    for i in range(lanes):
+        x, y, u, v, z = state[X, i], state[Y, i], state[U, i], state[V, i], state[AT, i]
+        optics = (state[FOCUS_X, i], state[FOCUS_Y, i], emittance_x2, emittance_y2, state[CHARGE, i])
         a, b = _curvature(x, y, optics)
-        while z < end and max(x, y) < GONE_RADIUS:
-            rate2 = max((u * u + optics[2] / (x * x)) / (x * x), (v * v + optics[3] / (y * y)) / (y * y))
-            rate2 += abs(focus) + bend + 2 * abs(optics[4]) / ((x + y) * min(x, y))
-            h = max(STEP_SHARE / math.sqrt(rate2), MIN_STEP)
-            z1 = z + h if z + h < end else end
-            h = z1 - z
-            x1, y1, u1, v1 = _step(x, y, u, v, a, b, h, optics)
-            a1, b1 = _curvature(x1, y1, optics)
-            reached = min(int(z1 * per_metre) + 1, points - 1)
-            if reached > filled and h > 1e-9:  # a shorter step leaves its sample to the next one
-                p, q = _quintic(x, u, a, x1, u1, a1, h), _quintic(y, v, b, y1, v1, b1, h)
-                _fill(out, grid, filled, reached, z, p, q)
-                filled = reached
-            z, x, y, u, v, a, b = z1, x1, y1, u1, v1, a1, b1
-        if end >= length or max(x, y) >= GONE_RADIUS:
-            break
-        row = rows[n]
-        if table[row, MAGNET] >= 0:
-            focus += table[row, FOCUS] * case[SOURCE_SIZE + int(table[row, MAGNET])]
-        bend += table[row, BEND]
-        share += table[row, SHARE]
-        u += table[row, KICK_X] * x
-        v += table[row, KICK_Y] * y
-    for i in range(filled, points):
-        out[0, i], out[1, i], out[2, i], out[3, i] = x, y, u, v
+        rate2 = max((u * u + optics[2] / (x * x)) / (x * x), (v * v + optics[3] / (y * y)) / (y * y))
+        rate2 += max(abs(optics[0]), abs(optics[1])) + 2 * abs(optics[4]) / ((x + y) * min(x, y))
+        z1 = min(z + max(STEP_SHARE / math.sqrt(rate2), MIN_STEP), state[END, i])
+        x1, y1, u1, v1 = _step(x, y, u, v, a, b, z1 - z, optics)
+        a1, b1 = _curvature(x1, y1, optics)
+        terms = _quintic(x, u, a, x1, u1, a1, z1 - z) + _quintic(y, v, b, y1, v1, b1, z1 - z)
+        state[X, i], state[Y, i], state[U, i], state[V, i], state[AT, i], state[FROM, i] = (
+            x1,
+            y1,
+            u1,
+            v1,
+            z1,
+            z,
+        )
+        for n in range(2 * TERMS):
+            state[FROM + 1 + n, i] = terms[n]
 
 
 @_compiled
-def solve_many(table: Array, beam: Array, grid: Array, cases: Array, out: Array) -> None:
-    for n in range(len(cases)):
-        solve_one(table, beam, grid, cases[n], out[n])
+def _trace(table: Array, beam: Array, grid: Array, cases: Array, pieces: Array, stops: Any) -> None:
+    """Integrate up to LANES cases. Piece n of a lane is the polynomial for its samples below stops[n]."""
+    lanes, points, length = len(cases), len(grid), grid[-1]
+    per_metre = (points - 1) / length
+    state = np.zeros((FROM + PIECE_SIZE, LANES))
+    crossed, kept, filled = np.zeros((3, LANES), np.int64)
+    places, rows = _place(table, cases)
+    for i in range(lanes):
+        state[X, i], state[Y, i], state[U, i], state[V, i] = (
+            cases[i, 0],
+            cases[i, 1],
+            cases[i, 2],
+            cases[i, 3],
+        )
+        state[CHARGE, i], state[END, i] = 2 * beam[2] * cases[i, 4], min(places[i, 0], length)
+    running = lanes
+    while running:
+        for i in range(lanes):
+            while state[END, i] <= state[AT, i] and state[END, i] < length and filled[i] < points:
+                row, magnet = rows[i, crossed[i]], int(table[rows[i, crossed[i]], MAGNET])
+                focus = table[row, FOCUS] * cases[i, SOURCE_SIZE + magnet] if magnet >= 0 else 0.0
+                state[FOCUS_X, i] += focus + table[row, BEND]
+                state[FOCUS_Y, i] -= focus
+                state[CHARGE, i] += table[row, SHARE] * 2 * beam[2] * cases[i, 4]
+                state[U, i] += table[row, KICK_X] * state[X, i]
+                state[V, i] += table[row, KICK_Y] * state[Y, i]
+                crossed[i] += 1
+                state[END, i] = min(places[i, crossed[i]], length)
+        _advance(state, lanes, beam[0] ** 2, beam[1] ** 2)
+        for i in range(lanes):
+            if filled[i] == points:
+                continue
+            reached = min(int(state[AT, i] * per_metre) + 1, points - 1)
+            if reached > filled[i] and state[AT, i] - state[FROM, i] > 1e-9:  # or the next step takes them
+                for n in range(PIECE_SIZE):
+                    pieces[i, kept[i], n] = state[FROM + n, i]
+                stops[i, kept[i]] = filled[i] = reached
+                kept[i] += 1
+            if not (state[AT, i] < length and max(state[X, i], state[Y, i]) < GONE_RADIUS):
+                for n in range(4):  # the last piece holds the final beam
+                    pieces[i, kept[i], n] = state[n, i]
+                stops[i, kept[i]] = filled[i] = points
+                state[END, i] = state[AT, i]
+                running -= 1
+
+
+@_compiled
+def _fill(grid: Array, pieces: Array, stops: Any, out: Array) -> None:
+    """One profile from its pieces, front to back, which suits the memory better than lanes in turn."""
+    n, first = 0, 0
+    while stops[n] < len(grid):
+        z, p0, p1, p2, p3, p4, p5, q0, q1, q2, q3, q4, q5 = pieces[n]
+        for i in range(np.uint64(first), np.uint64(stops[n])):  # unsigned, so that the loop vectorises
+            t = grid[i] - z
+            out[0, i] = p0 + t * (p1 + t * (p2 + t * (p3 + t * (p4 + t * p5))))
+            out[1, i] = q0 + t * (q1 + t * (q2 + t * (q3 + t * (q4 + t * q5))))
+            out[2, i] = p1 + t * (2 * p2 + t * (3 * p3 + t * (4 * p4 + t * (5 * p5))))
+            out[3, i] = q1 + t * (2 * q2 + t * (3 * q3 + t * (4 * q4 + t * (5 * q5))))
+        n, first = n + 1, stops[n]
+    for channel in range(4):
+        out[channel, first:] = pieces[n, channel]
+
+
+@_compiled
+def solve(table: Array, beam: Array, grid: Array, cases: Array, out: Array) -> None:
+    """Fill `out` (cases, 4, points). `beam` holds both emittances and the perveance per ampere."""
+    shape = (min(len(cases), LANES), len(grid))
+    pieces, stops = np.empty((*shape, PIECE_SIZE)), np.empty(shape, np.int64)
+    for first in range(0, len(cases), LANES):
+        group = cases[first : first + LANES]
+        _trace(table, beam, grid, group, pieces, stops)
+        for i in range(len(group)):
+            _fill(grid, pieces[i], stops[i], out[first + i])
 
 
 @_compiled
 def solve_binned(table: Array, beam: Array, grid: Array, edges: Any, cases: Array, out: Array) -> None:
-    """Like `solve_many`, but keeps only the means between `edges`."""
-    profile = np.empty((4, len(grid)))
+    """Like `solve`, but keeps only the means between `edges`."""
+    profiles = np.empty((LANES, 4, len(grid)))
     for n in range(len(cases)):
-        solve_one(table, beam, grid, cases[n], profile)
+        if n % LANES == 0:
+            solve(table, beam, grid, cases[n : n + LANES], profiles)
         for channel in range(4):
             for j in range(len(edges) - 1):
                 total = 0.0
                 for i in range(np.uint64(edges[j]), np.uint64(edges[j + 1])):
-                    total += profile[channel, i]
+                    total += profiles[n % LANES, channel, i]
                 out[n, channel, j] = total / (edges[j + 1] - edges[j])
 
 
