@@ -43,6 +43,7 @@ class Alarm:
     high: float | None = None
     severity: Severity = Severity.MINOR
     states: Mapping[str, Severity] = field(default_factory=dict)
+    latching: bool = False  # for an alarm server: it may be over before anyone has seen it
 
 
 @dataclass(frozen=True)
@@ -134,7 +135,15 @@ def controller_pvs(config: Config, latent_size: int = 1) -> list[PV]:
         PV("MESSAGE", "Why the state last changed", Kind.TEXT, MESSAGE_BYTES, archive=ON_CHANGE, initial=""),
         _like(_LOSS, "LOSS", "1 while the beam touches the pipe"),
         _like(across, "PEAK", "Largest envelope along the line", archive=1),
-        PV("LOG", "Health of the run log", Kind.ENUM, choices=("OK", "FAILED"), alarm=_LOG_ALARM, initial=0),
+        PV(
+            "LOG",
+            "Health of the run log",
+            Kind.ENUM,
+            choices=("OK", "FAILED"),
+            alarm=_LOG_ALARM,
+            archive=ON_CHANGE,
+            initial=0,
+        ),
         _like(counter, "HEARTBEAT", "Counts while the daemon lives"),
         _like(counter, "STEPS", "Writes made"),
         _like(counter, "MISSED", "Frames skipped", units="frames"),
@@ -143,8 +152,8 @@ def controller_pvs(config: Config, latent_size: int = 1) -> list[PV]:
         _like(command, "ACK", "Put 1: clear a fault"),
         *_per_magnet(
             config,
-            _like(gradient, "SP", "setpoint as seen"),
-            _like(gradient, "RB", "readback as seen"),
+            _like(gradient, "SP", "setpoint as seen", archive=1),
+            _like(gradient, "RB", "readback as seen", archive=1),
             _like(gradient, "PROPOSED", "proposed setpoint"),
             _like(gradient, "LOW", "window, lower edge"),
             _like(gradient, "HIGH", "window, upper edge"),
@@ -183,7 +192,12 @@ _LOSS = PV(
     "",
     Kind.LONG,
     limits=(0, 1),
-    alarm=Alarm("The beam touches the pipe. If it lasts, stop the beam.", high=1, severity=Severity.MAJOR),
+    alarm=Alarm(
+        "The beam touches the pipe. If it lasts, stop the beam.",
+        high=1,
+        severity=Severity.MAJOR,
+        latching=True,
+    ),
     archive=ON_CHANGE,
 )
 

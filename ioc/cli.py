@@ -9,11 +9,9 @@ from collections.abc import Sequence
 from beamwarden.config import load_config
 from beamwarden.config.errors import InputError, RunError
 
-from .server import add_server_arguments, log_to_stderr, stop_event
+from .server import add_rate_argument, add_server_arguments, log_to_stderr, stop_event
 
 __all__ = ["main"]
-
-MIN_RATE, MAX_RATE = 0.01, 10_000  # frames a second
 
 log = logging.getLogger("beamwarden.ioc")
 
@@ -25,15 +23,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     )
     parser.add_argument("--config", metavar="FILE", help="a config file (default: the LANSCE line)")
     add_server_arguments(parser, port=5064)
-    parser.add_argument(
-        "--rate", type=float, default=60, help="frames a second; 0 makes one after each put (default 60)"
-    )
+    add_rate_argument(parser)
     parser.add_argument("--scenario", metavar="NAME|FILE", help="play this scenario from the first frame")
     parser.add_argument("--seed", type=int, metavar="N", help="seed of the noise and the source's jumps")
     parser.add_argument("--no-noise", action="store_true", help="leave out the measurement noise")
     args = parser.parse_args(argv)
-    if args.rate != 0 and not MIN_RATE <= args.rate <= MAX_RATE:
-        parser.error(f"--rate must be 0, or between {MIN_RATE} and {MAX_RATE}")
     if args.seed is not None and args.seed < 0:
         parser.error("--seed must not be negative")
     log_to_stderr()

@@ -173,7 +173,7 @@ def test_a_port_in_use_is_named(lab, kind, word):
 @pytest.mark.parametrize(
     ("arguments", "cause"),
     [
-        (("--rate", "nan"), "--rate must be"),
+        (("--rate", "nan"), "--rate: must be"),
         (("--port", 70000), "1 to 65535"),
         (("--interfaces", "eth0"), "IPv4"),
         (("--scenario", "moving-magent"), "did you mean 'moving-magnet'"),

@@ -4,8 +4,17 @@ caproto's own server passes each update through several queues and tasks, and on
 them for all. Here an update is encoded once and handed straight to each client's socket.
 """
 
-from .process import add_server_arguments, log_to_stderr, stop_event
+from .process import add_rate_argument, add_server_arguments, log_to_stderr, port_number, stop_event
 from .puts import Put, Refused
 from .server import Server
 
-__all__ = ["Put", "Refused", "Server", "add_server_arguments", "log_to_stderr", "stop_event"]
+__all__ = [
+    "Put",
+    "Refused",
+    "Server",
+    "add_rate_argument",
+    "add_server_arguments",
+    "log_to_stderr",
+    "port_number",
+    "stop_event",
+]

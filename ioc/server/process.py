@@ -12,6 +12,7 @@ import threading
 
 MAX_QUEUED_LINES = 1000
 FLUSH_SECONDS = 1.0
+MIN_RATE, MAX_RATE = 0.01, 10_000  # frames a second
 _STDERR = 2
 
 
@@ -26,6 +27,19 @@ def add_server_arguments(parser: argparse.ArgumentParser, port: int) -> None:
         metavar="ADDRESS",
         help="IPv4 addresses to serve on; 0.0.0.0 is all (default 127.0.0.1)",
     )
+
+
+def add_rate_argument(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--rate", type=_rate, default=60, help="frames a second; 0 makes one after each put (default 60)"
+    )
+
+
+def _rate(text: str) -> float:
+    with contextlib.suppress(ValueError):
+        if (rate := float(text)) == 0 or MIN_RATE <= rate <= MAX_RATE:
+            return rate
+    raise argparse.ArgumentTypeError(f"must be 0, or between {MIN_RATE} and {MAX_RATE}; got {text!r}")
 
 
 def port_number(text: str) -> int:

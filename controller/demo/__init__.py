@@ -1,0 +1,1 @@
+"""`beamwarden demo`: the IOC and the daemon as real processes, watched over Channel Access."""

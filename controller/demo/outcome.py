@@ -1,0 +1,71 @@
+"""What happened in the demo, and what would have happened with nobody tuning."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from beamwarden.config import Config, Scenario
+from beamwarden.controller.runlog import RunLog
+from beamwarden.models.arrays import Array
+from beamwarden.models.plant import Plant
+from beamwarden.models.reward import summarise
+
+from .watch import MAGNET, Envelope, Tally
+
+
+@dataclass(frozen=True)
+class Untuned:
+    """The same frames, with the magnets left at the reference tune."""
+
+    reward: Array
+    loss: Array
+    displacement: Array  # m
+    sizes: Array  # X and Y in m, in the frame of the demo's envelope
+
+
+@dataclass(frozen=True)
+class Tuned:
+    """The frames that the daemon scored, as it measured them."""
+
+    frame: Array
+    reward: Array
+    score: Array
+    beta: Array  # NaN while the daemon was not tuning
+    switches: list[tuple[int, str]]
+
+
+@dataclass(frozen=True)
+class Outcome:
+    tally: Tally
+    envelope: Envelope
+    tuned: Tuned
+    untuned: Untuned
+
+
+def play_untuned(config: Config, scenario: Scenario, frames: int, *, seed: int, shown: int) -> Untuned:
+    plant = Plant(config, seed=seed, noise=False)
+    plant.play(scenario)
+    magnet, trace, sizes = config.line.magnet_index(MAGNET), np.empty((3, frames)), np.empty(0)
+    for frame in range(frames):
+        profile = plant.pulse().true_profile
+        beam = summarise(profile, config.line.pipe_radius)
+        trace[:, frame] = beam.reward(config.reward), beam.is_loss, plant.displacements[magnet]
+        if frame == shown:
+            sizes = profile[:2]
+    reward, loss, displacement = trace
+    return Untuned(reward, loss, displacement, sizes)
+
+
+def read_tuned(log: RunLog, frames: int, *, first_count: int, since: float) -> Tuned:
+    """`since` tells this demo from earlier ones in the same log."""
+    timeline = log.timeline
+    frame = timeline.count - first_count
+    ours = (timeline.time >= since) & (frame >= 0) & (frame < frames)
+    beta = np.where(np.isin(timeline.state, ("RL", "ES")), timeline.beta, np.nan)
+    switches = [
+        (event.count - first_count, event.text)
+        for event in log.events
+        if event.kind == "switch" and event.time >= since and event.count is not None
+    ]
+    played = [switch for switch in switches if 0 <= switch[0] < frames]
+    return Tuned(frame[ours], timeline.reward[ours], timeline.score[ours], beta[ours], played)

@@ -1,0 +1,104 @@
+"""The course of the demo: start the pair, play the scenario, stop, and sum up."""
+
+import math
+import os
+import signal
+import threading
+import time
+from collections.abc import Sequence
+from contextlib import ExitStack
+from pathlib import Path
+
+from beamwarden.config import Config, InputError, load_config, load_scenario
+from beamwarden.config.errors import RunError
+from beamwarden.controller.outputs import make_folder
+from beamwarden.controller.screens import folder as screens
+
+from .children import LOOPBACK, Child, private_network, require_free_port
+from .status import LiveStatus, invitation
+from .watch import SCENARIO, Watch
+
+SEED = 0
+START_SECONDS = 300  # the first start compiles the solver
+OVERTIME = 1.3  # of the nominal time: a slow computer ends the play early rather than late
+REFRESH_SECONDS = 0.1
+
+
+def play_demo(out: Path, *, ioc_port: int, daemon_port: int, rate: float, with_screens: bool) -> None:
+    """Ctrl-C and SIGTERM raise `KeyboardInterrupt`, after a summary of what was played."""
+    config = load_config()
+    scenario = load_scenario(SCENARIO, config.line)
+    _prepare(out, ioc_port, daemon_port, with_screens)
+    addresses = [f"{LOOPBACK}:{port}" for port in (ioc_port, daemon_port)]
+    interrupted, started = threading.Event(), time.time()
+    with ExitStack() as stack:
+        for number in (signal.SIGINT, signal.SIGTERM):
+            stack.callback(signal.signal, number, signal.signal(number, lambda *_: interrupted.set()))
+        stack.enter_context(private_network(addresses))
+        print(f"Starting the simulated line on {addresses[0]} and the daemon on {addresses[1]}", flush=True)
+        ioc = ["--port", ioc_port, "--rate", rate, "--seed", SEED]
+        daemon = ["run", "--port", daemon_port, "--state-dir", (out / "state").absolute()]
+        pair = [
+            stack.enter_context(Child(name, module, arguments, out / f"{name.lower()}.log", os.environ))
+            for name, module, arguments in (
+                ("IOC", "beamwarden.ioc.cli", ioc),
+                ("daemon", "beamwarden.controller.cli", daemon),
+            )
+        ]
+        display = stack.enter_context(_open_display(config, out, addresses)) if with_screens else None
+        watch = stack.enter_context(Watch())
+        _wait_until_ready(watch, pair, interrupted)
+        print(invitation(addresses), flush=True)
+        watch.put("BW:MODE", "AUTO")
+        watch.put("SIM:SCENARIO", SCENARIO)
+        deadline = time.monotonic() + (OVERTIME * scenario.frames / rate if rate else math.inf)
+        with LiveStatus(watch, scenario.frames) as status:
+            while watch.frames_played <= scenario.frames and time.monotonic() < deadline:
+                if interrupted.wait(REFRESH_SECONDS):
+                    break
+                _require_running(pair)
+                if display and (failure := display.failure(may_end=True)):
+                    status.say(failure)
+                    display = None
+                status.refresh()
+    if watch.tally.frames:
+        from .summary import sum_up  # loads Numba and Matplotlib, which the play can do without
+
+        sum_up(config, scenario, watch, out, seed=SEED, since=started)
+    if interrupted.is_set():
+        raise KeyboardInterrupt
+
+
+def _prepare(out: Path, ioc_port: int, daemon_port: int, with_screens: bool) -> None:
+    if ioc_port == daemon_port:
+        raise InputError(f"--ioc-port and --daemon-port are both {ioc_port}; each server needs its own")
+    require_free_port(ioc_port, "--ioc-port")
+    require_free_port(daemon_port, "--daemon-port")
+    if with_screens:
+        screens.require_pydm()
+    make_folder(out)
+
+
+def _open_display(config: Config, out: Path, addresses: Sequence[str]) -> Child:
+    screens.write_screens(config, out / "screens", addresses, force=True)
+    arguments, env = screens.pydm_arguments(out / "screens"), screens.pydm_environment(os.environ)
+    return Child("display", screens.PYDM_MODULE, arguments, out / "display.log", env)
+
+
+def _wait_until_ready(watch: Watch, pair: Sequence[Child], interrupted: threading.Event) -> None:
+    deadline = time.monotonic() + START_SECONDS
+    while True:
+        if interrupted.wait(REFRESH_SECONDS):
+            raise KeyboardInterrupt
+        _require_running(pair)
+        if watch.is_ready:
+            return
+        if time.monotonic() > deadline:
+            raise RunError(f"the IOC and the daemon did not find each other within {START_SECONDS} s")
+        watch.search_again()
+
+
+def _require_running(pair: Sequence[Child]) -> None:
+    for child in pair:
+        if failure := child.failure():
+            raise RunError(failure)

@@ -1,0 +1,106 @@
+"""The demo's view of both servers: an ordinary Channel Access client."""
+
+import logging
+from typing import Any, NamedTuple, Self
+
+import caproto as ca
+import numpy as np
+from caproto.threading.client import Context
+
+from beamwarden.config.errors import RunError
+from beamwarden.models.arrays import Array
+
+SCENARIO, MAGNET = "moving-magnet", "Q06"
+PUT_SECONDS = 30
+
+_TEXTS = ("BW:MODE", "BW:STATE", "BW:SUSPECT")
+_FRAME, _DISPLACEMENT = "SIM:SCENARIO:FRAME", f"SIM:{MAGNET}:DZ"
+_NUMBERS = (
+    *(f"BW:{name}" for name in ("MESSAGE", "SCORE", "REWARD", "PEAK", "VIEW:Z", "VIEW:X", "VIEW:Y")),
+    *(f"SIM:{name}" for name in ("BEAM:COUNT", "SCENARIO:REWARD", "SCENARIO:LOSSES")),
+    _DISPLACEMENT,
+    _FRAME,
+)
+
+
+class Tally(NamedTuple):
+    """The simulator's own account of every frame of the scenario, seen by the daemon or not."""
+
+    frames: int = 0
+    mean_reward: float = 0.0
+    loss_frames: int = 0
+
+
+class Envelope(NamedTuple):
+    frame: int
+    displacement: float  # m
+    z: Array  # m
+    sizes: Array  # X and Y, mm
+
+
+class Watch:
+    def __init__(self) -> None:
+        self.tally = Tally()
+        self.was_replaced = False  # someone has put another scenario, so the tally ends early
+        self.first_count: int | None = None  # the machine's count in the scenario's frame 0
+        self.farthest: Envelope | None = None  # the latest with the magnet at its farthest
+        self._latest: dict[str, Any] = {}
+
+    def __enter__(self) -> Self:
+        logging.getLogger("caproto").setLevel(logging.CRITICAL)  # the demo itself says when a server is gone
+        self._context = Context(max_workers=1)  # one worker keeps the updates in order
+        for pv in self._context.get_pvs(*_TEXTS, *_NUMBERS):
+            kind = ca.ChannelType.STRING if pv.name in _TEXTS else None
+            pv.subscribe(data_type=kind).add_callback(self._update)
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self._context.disconnect(wait=False)
+
+    @property
+    def is_ready(self) -> bool:
+        return len(self._latest) == len(_TEXTS + _NUMBERS) and self.text("BW:STATE") != "HOLD"
+
+    @property
+    def frames_played(self) -> int:
+        return 0 if self.first_count is None else int(self.number("SIM:BEAM:COUNT")) - self.first_count + 1
+
+    @property
+    def displacement(self) -> float:
+        return self.number(_DISPLACEMENT)
+
+    def search_again(self) -> None:
+        """caproto waits ever longer between searches, and would find a slow starter late."""
+        self._context.broadcaster.search_now()
+
+    def number(self, name: str) -> float:
+        return float(self._latest[name][0])
+
+    def text(self, name: str) -> str:
+        raw: bytes = self._latest[name][0] if name in _TEXTS else self._latest[name].tobytes()
+        return raw.split(b"\0")[0].decode(errors="replace")
+
+    def put(self, name: str, choice: str) -> None:
+        (pv,) = self._context.get_pvs(name)
+        try:
+            pv.write([choice.encode()], data_type=ca.ChannelType.STRING, timeout=PUT_SECONDS)
+        except ca.CaprotoError as error:
+            raise RunError(f"cannot put {choice} to {name}: {error}") from None
+
+    def _update(self, subscription: Any, response: Any) -> None:
+        self._latest[subscription.pv.name] = response.data
+        if subscription.pv.name == _FRAME:  # the last of a frame's updates
+            self._count(int(response.data[0]))
+
+    def _count(self, frames: int) -> None:
+        self.was_replaced |= frames < self.tally.frames
+        if self.was_replaced or not frames:
+            return
+        if self.first_count is None:
+            self.first_count = int(self.number("SIM:BEAM:COUNT")) - frames + 1
+        self.tally = Tally(
+            frames, self.number("SIM:SCENARIO:REWARD"), int(self.number("SIM:SCENARIO:LOSSES"))
+        )
+        if self.farthest is None or self.displacement >= self.farthest.displacement:
+            z, *sizes = (np.array(self._latest[f"BW:VIEW:{name}"], dtype=float) for name in "ZXY")
+            self.farthest = Envelope(frames - 1, self.displacement, z, np.array(sizes))

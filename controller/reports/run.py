@@ -1,0 +1,128 @@
+"""One page about a run log, for the logbook."""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from datetime import datetime, timedelta
+from pathlib import Path
+
+import numpy as np
+
+from beamwarden.controller.runlog import Event, RunLog
+from beamwarden.controller.runlog.writer import PROFILES_AROUND
+
+from .page import Page
+from .run_figures import Stay, add_changes, add_profiles, add_timeline
+
+MAX_ROWS = 500  # of a table of events
+MAX_PROFILES = 12
+
+
+def write_run_report(log: RunLog, out: Path) -> Path:
+    """The page's name holds the time at which the log ends, so a later report does not replace it."""
+    page = Page(f"beamwarden run: {log.line}")
+    moments = np.concatenate([log.timeline.time, [event.time for event in log.events]])
+    if not len(moments):
+        page.paragraph("This log is empty.")
+        return page.write(out / "run.html")
+    start, end = float(moments.min()), float(moments.max())
+    stays = list(_stays(log))
+    switches = [event for event in log.events if event.kind == "switch"]
+    page.table((), _overview(log, stays, start, end, len(switches)))
+    page.heading("Timeline")
+    add_timeline(page, log, stays, start, max(end, start + 10))
+    page.heading("Switches between RL and ES")
+    _add_events(page, switches)
+    page.heading("Profiles around switches and losses")
+    _add_profiles(page, log)
+    page.heading("Net change per magnet")
+    _add_changes(page, log)
+    page.heading("Commands, states, losses and suspects")
+    _add_events(page, [event for event in log.events if event.kind != "switch"])
+    return page.write(out / f"run-{datetime.fromtimestamp(end):%Y%m%d-%H%M%S}.html")
+
+
+def _stays(log: RunLog) -> Iterator[Stay]:
+    """After a crash there is no stop event: the state then lasts until the last frame before the restart."""
+    times = np.sort(log.timeline.time)
+    for event, following in zip(log.events, [*log.events[1:], None], strict=False):
+        if event.kind == "stop":
+            continue
+        until = following.time if following else np.inf
+        if following is None or following.kind == "start":
+            until = times[: np.searchsorted(times, until)].max(initial=event.time)
+        yield event.state, event.time, max(event.time, until)
+
+
+def _overview(
+    log: RunLog, stays: Sequence[Stay], start: float, end: float, switches: int
+) -> Iterator[tuple[str, object]]:
+    timeline, seconds = log.timeline, Counter[str]()
+    for state, begin, until in stays:
+        seconds[state] += round(1e3 * (until - begin))
+    yield "From", _when(start, "%Y-%m-%d %H:%M:%S %Z")
+    yield "To", _when(end, "%Y-%m-%d %H:%M:%S %Z")
+    shares = (f"{state} {timedelta(seconds=round(ms / 1e3))}" for state, ms in seconds.most_common())
+    yield "Time in each state", ", ".join(shares)
+    if len(rewards := timeline.reward[np.isfinite(timeline.reward)]):
+        yield "Frames scored", f"{len(rewards)}, from {_when(timeline.time[0])}"
+        yield "Measured reward", f"mean {rewards.mean():.3f}, lowest {rewards.min():.3f}"
+    yield "Frames with beam loss", int((timeline.loss == 1).sum())
+    yield "Writes", int(timeline.wrote.sum())
+    yield "Switches", switches
+
+
+def _add_events(page: Page, events: Sequence[Event]) -> None:
+    if not events:
+        page.paragraph("None.")
+        return
+    if len(events) > MAX_ROWS:
+        page.paragraph(f"The last {MAX_ROWS} of {len(events)}; 'beamwarden export' lists them all.")
+    rows = (
+        (_when(one.time), "" if one.count is None else one.count, one.kind, one.mode, one.state, one.text)
+        for one in events[-MAX_ROWS:]
+    )
+    page.table(("Time", "Frame", "Event", "Mode", "State", "Message"), rows)
+
+
+def _add_profiles(page: Page, log: RunLog) -> None:
+    times, around = np.array([one.time for one in log.snapshots]), []
+    for event in log.events:
+        if event.kind in ("switch", "loss") and (count := event.count) is not None:
+            middle = int(np.searchsorted(times, event.time))
+            near = log.snapshots[max(0, middle - PROFILES_AROUND - 1) : middle + PROFILES_AROUND]
+            # A profile before the event is in the log only if its own frame is.
+            if len(near) > 1 and any(one.count == count for one in near):
+                around.append((event, near[0], near[-1]))
+    if not around:
+        page.paragraph("The log holds none.")
+    elif len(around) > MAX_PROFILES:
+        page.paragraph(f"The last {MAX_PROFILES} of {len(around)}; 'beamwarden export' gives them all.")
+    for event, before, after in around[-MAX_PROFILES:]:
+        title = f"{_when(event.time, '%H:%M:%S')}, " + (
+            f"to {event.state}" if event.kind == "switch" else "loss"
+        )
+        add_profiles(
+            page, log, before, after, title, f"Frames {before.count} and {after.count}: {event.text}"
+        )
+
+
+def _add_changes(page: Page, log: RunLog) -> None:
+    timeline = log.timeline
+    known = [(event.time, event.setpoints) for event in log.events if event.setpoints is not None]
+    if len(timeline.writes):
+        known += [(timeline.time[timeline.wrote][i], timeline.writes[i]) for i in (0, -1)]
+    if not known:
+        page.paragraph("The daemon never saw the setpoints.")
+        return
+    known.sort(key=lambda entry: entry[0])
+    first, last = known[0][1], known[-1][1]
+    add_changes(page, log.names, last - first)
+    rows = (
+        (name, f"{old:+.4f}", f"{new:+.4f}", f"{new - old:+.4f}")
+        for name, old, new in zip(log.names, first, last, strict=True)
+    )
+    page.table(("Magnet", "First (T/m)", "Last (T/m)", "Change (T/m)"), rows)
+
+
+def _when(seconds: float, form: str = "%Y-%m-%d %H:%M:%S") -> str:
+    return datetime.fromtimestamp(seconds).astimezone().strftime(form)
