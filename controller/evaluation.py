@@ -57,10 +57,8 @@ def evaluate(
         raise InputError(f"unknown controller {controller!r}; expected one of {', '.join(MODES)}")
     rule = config.supervisor.model_copy(update={"rule": "paper" if controller == "paper" else "hybrid"})
     safety = config.safety.model_copy(update={} if controller == "hybrid" else {"loss_frames": NEVER})
-    plant, core = (
-        Plant(config, seed=seed),
-        Core(config.model_copy(update={"supervisor": rule, "safety": safety}), model),
-    )
+    core = Core(config.model_copy(update={"supervisor": rule, "safety": safety}), model)
+    plant = Plant(config, seed=seed)
     plant.play(scenario)
     core.set_setpoints(plant.setpoints)
     core.set_mode(MODES[controller])
@@ -77,7 +75,6 @@ def evaluate(
         beam = summarise(pulse.true_profile, config.line.pipe_radius)
         score = decision.assessment.reading.score if decision.assessment else np.nan
         trace[:, n] = beam.reward(config.reward), beam.is_loss, decision.beta and controller != "hold", score
-    reward, loss, beta, score = trace
-    return Evaluation(
-        reward, loss, beta, score, max_step, message if core.state is State.FAULT else None, messages
-    )
+    rewards, losses, betas, scores = trace
+    fault = message if core.state is State.FAULT else None
+    return Evaluation(rewards, losses, betas, scores, max_step, fault, messages)

@@ -11,7 +11,7 @@ import safetensors.numpy
 from pydantic import ValidationError
 
 from beamwarden.config.errors import InputError
-from beamwarden.config.schema import Config
+from beamwarden.config.schema import Config, load_config
 
 from .gate import Detector, Gate, LatentReference
 from .manifest import FORMAT_VERSION, Manifest, line_difference
@@ -131,7 +131,7 @@ def _read_part(folder: Path, name: str, checksum: str) -> Tensors:
 
 def _try_out(model: Model) -> None:
     """Run every part once, so that a misfit shows now and not in control."""
-    line, _ = model.manifest.line, model.manifest.reward
+    line = model.manifest.overlay(load_config()).line
     profile = model.policy.binning.expand(model.parts["policy"]["centre"])
     if model.policy(profile).shape != (len(line.magnets),):
         raise ValueError("the policy does not give one setpoint per magnet")

@@ -1,4 +1,4 @@
-"""Recorded profiles: a NumPy `.npz` file with `version` and `profiles`, of shape (n, 4, points), in SI units."""
+"""Recordings: a NumPy `.npz` file with `version`, and `profiles` of shape (n, 4, points) in SI units."""
 
 import zipfile
 import zlib

@@ -42,7 +42,7 @@ class Twin:
         self._unexplained: Array | float = 0.0
 
     def fit(self, profile: Array, readbacks: Array) -> Generator[None, None, bool]:
-        """Yields after each slice of the work, so that no frame waits long. Returns whether it fits at all."""
+        """Yields after each slice of the work, so that no frame waits long. Returns whether it fits."""
         measured, size = self._binning(profile), len(self._nominal)
         self._fit = np.zeros(size)
         self._fit[:4] = (profile[:, 0] - self._nominal[:4]) / self._spread[:4]

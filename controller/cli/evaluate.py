@@ -2,9 +2,10 @@
 
 import argparse
 import json
-from pathlib import Path
 
-from beamwarden.config import InputError, load_config, load_scenario
+from beamwarden.config import load_config, load_scenario
+
+from .options import add_config, add_model, add_seed
 
 MESSAGES_SHOWN = 20
 
@@ -13,9 +14,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     controllers = ("hold", "rl", "es", "paper", "hybrid")
     parser.add_argument("--scenario", metavar="NAME|F", required=True, help="a shipped scenario, or a file")
     parser.add_argument("--controller", choices=controllers, default="hybrid", help="default: %(default)s")
-    parser.add_argument("--config", type=Path, metavar="F", help="config file (default: the LANSCE line)")
-    parser.add_argument("--model", type=Path, metavar="DIR", help="model folder (default: the config's)")
-    parser.add_argument("--seed", type=int, metavar="N", default=0, help="default: %(default)s")
+    add_config(parser)
+    add_model(parser)
+    add_seed(parser)
     parser.add_argument("--json", action="store_true", help="print one JSON object")
 
 
@@ -23,8 +24,6 @@ def run(args: argparse.Namespace) -> None:
     from beamwarden.controller.evaluation import evaluate
     from beamwarden.models.folder import load_model
 
-    if args.seed < 0:
-        raise InputError("--seed must not be negative")
     config = load_config(args.config)
     scenario = load_scenario(args.scenario, config.line)
     model = load_model(args.model or config.controller.model, config)

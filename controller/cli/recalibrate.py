@@ -5,11 +5,13 @@ from pathlib import Path
 
 from beamwarden.config import load_config
 
+from .options import add_config, add_model
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("recordings", type=Path, nargs="+", metavar="FILE", help="from 'beamwarden record'")
-    parser.add_argument("--config", type=Path, metavar="F", help="config file (default: the LANSCE line)")
-    parser.add_argument("--model", type=Path, metavar="DIR", help="model folder (default: the config's)")
+    add_config(parser)
+    add_model(parser)
     parser.add_argument(
         "--false-alarm-rate",
         type=float,
@@ -29,15 +31,10 @@ def run(args: argparse.Namespace) -> None:
     manifest = recalibrate(model, args.recordings, rate, args.out)
     for rule, new in manifest.gates.items():
         old = model.manifest.gates[rule]
-        print(
-            f"{rule} rule, from {new.calibration_profiles} profiles: tau {old.tau:.4g} -> {new.tau:.4g}",
-            end="",
-        )
-        print(
-            f", residual limit {old.residual_limit:.4g} -> {new.residual_limit:.4g}"
-            if new.residual_limit
-            else ""
-        )
+        print(f"{rule} rule, from {new.calibration_profiles} profiles:")
+        print(f"  tau {old.tau:.4g} -> {new.tau:.4g}")
+        if new.residual_limit:
+            print(f"  residual limit {old.residual_limit:.4g} -> {new.residual_limit:.4g}")
     for warning in manifest.warnings:
         print(f"WARNING: {warning}")
     print(f"Wrote {args.out}")

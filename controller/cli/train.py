@@ -11,15 +11,24 @@ from rich.progress import BarColumn, Progress, TaskID, TaskProgressColumn, TimeR
 from beamwarden.config import InputError, load_config
 from beamwarden.models.training.presets import PRESETS
 
+from .options import add_config, add_seed
+
+MAX_LATENT = 1024
 PLAIN_SECONDS = 20  # between lines of progress where there is no terminal
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--config", type=Path, metavar="F", help="config file (default: the LANSCE line)")
+    add_config(parser)
     parser.add_argument("--preset", choices=list(PRESETS), default="default", help="default: %(default)s")
     parser.add_argument("--out", type=Path, metavar="DIR", required=True, help="a new model folder")
-    parser.add_argument("--seed", type=int, metavar="N", default=0, help="default: %(default)s")
+    add_seed(parser)
     parser.add_argument("--device", default="cpu", help="a torch device, such as cuda (default: %(default)s)")
+    parser.add_argument("--latent-size", type=int, metavar="N", help="of the gate (default: the preset's)")
+    parser.add_argument(
+        "--latent-reference",
+        choices=("standard", "fitted"),
+        help="measure the gate's distance from N(0, I) or from a fitted Gaussian (default: the preset's)",
+    )
     parser.add_argument(
         "--max-minutes",
         type=float,
@@ -30,11 +39,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    if not 0 <= args.seed < 2**32:
-        raise InputError(f"--seed must be from 0 to {2**32 - 1}")
     if not args.max_minutes > 0:
         raise InputError("--max-minutes must be positive")
-    config, preset = load_config(args.config), PRESETS[args.preset]
+    if args.latent_size is not None and not 1 <= args.latent_size <= MAX_LATENT:
+        raise InputError(f"--latent-size must be from 1 to {MAX_LATENT}")
+    config = load_config(args.config)
+    preset = PRESETS[args.preset].with_gate(args.latent_size, args.latent_reference)
     from beamwarden.models.training.pipeline import train
 
     print(

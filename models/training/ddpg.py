@@ -67,7 +67,7 @@ class CaseBuffer(ReplayBuffer):
 
 
 def fit_features(sampler: Sampler, plan: PolicyPlan) -> Features:
-    """The best setting depends on the incoming beam alone, so project a binned profile on what tells of it."""
+    """The best setting depends on the source alone, so project a binned profile on what tells of that."""
     points = sampler.config.line.points
     cases = sampler.draw(20_000 if plan.bins else 500, imperfect=0.5)
     cases.setpoints[::2] += (

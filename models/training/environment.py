@@ -17,7 +17,7 @@ OBSERVATION_LIMIT = 1e3  # m and rad
 
 
 def action_span(config: Config) -> tuple[Array, Array]:
-    """The setpoint that action 0 stands for, and the change per unit of action, inside the supplies' range."""
+    """The setpoint that action 0 stands for, and the change per unit of action, in the supplies' range."""
     reference, supply = np.array([m.reference for m in config.line.magnets]), config.line.max_gradient
     low = np.maximum(reference - config.training.action_range, -supply)
     high = np.minimum(reference + config.training.action_range, supply)

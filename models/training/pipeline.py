@@ -69,7 +69,7 @@ def train(
         )
         parts[name] |= _latent_reference(sampler, parts[name], plan, training, examination)
 
-    gates = {}
+    gates: dict[str, GateSettings] = {}
     for rule, name in preset.gates.items():
         progress("thresholds", len(gates) / len(preset.gates), rule)
         detector, rate = build_detector(parts[name], config.line.points), config.training.false_alarm_rate

@@ -3,10 +3,12 @@
 from dataclasses import dataclass, replace
 from typing import Literal
 
+Reference = Literal["standard", "fitted"]  # N(0, I), or the training set's mean and covariance
+
 
 @dataclass(frozen=True)
 class PolicyPlan:
-    bins: int | None  # None: every sample of the profile
+    bins: int | None  # before the projection on the source; None: the raw profile
     actor: tuple[int, ...]  # hidden layers
     critic: tuple[int, ...]
     environments: int  # steps taken for each update
@@ -30,7 +32,7 @@ class VaePlan:
     updates: int
     batch: int
     rate: float
-    reference: Literal["standard", "fitted"]  # N(0, I), or the training set's mean and covariance
+    reference: Reference
 
 
 @dataclass(frozen=True)
@@ -42,6 +44,14 @@ class Preset:
     split: tuple[int, int, int]  # profiles to train on, to set thresholds on, and to test on
     rollouts: bool  # whether those profiles include the policy's own work
     episodes: int = 200  # on which the policy's quality is measured
+
+    def with_gate(self, latent: int | None, reference: Reference | None) -> "Preset":
+        """With another latent size or reference for the default gate. The paper's rule keeps its own VAE."""
+        old = self.vaes[self.gates["hybrid"]]
+        new = replace(old, latent=latent or old.latent, reference=reference or old.reference)
+        if new == old:
+            return self
+        return replace(self, vaes=self.vaes | {"gate": new}, gates=self.gates | {"hybrid": "gate"})
 
 
 _POLICY = PolicyPlan(

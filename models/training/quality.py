@@ -77,8 +77,8 @@ def shortfalls(
         rate, count = quality[f"{rule}_false_alarm_rate"], quality[f"{rule}_test_profiles"]
         if binom.sf(round(rate * count) - 1, count, gate.false_alarm_rate) < CHANCE:
             found.append(
-                f"The {rule} gate misses its false-alarm rate: it flags {rate:.2%} of fresh familiar profiles, "
-                f"against the {gate.false_alarm_rate:.2%} asked for."
+                f"The {rule} gate misses its false-alarm rate: it flags {rate:.2%} of fresh familiar "
+                f"profiles, against the {gate.false_alarm_rate:.2%} asked for."
             )
         elif gate.calibration_profiles * gate.false_alarm_rate < 1:
             found.append(

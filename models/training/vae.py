@@ -29,9 +29,8 @@ class VaeLearner:
             self._sampler.measure(cases[: 8000 if plan.bins else 500], self._binning)
         )
         torch.manual_seed(seed)
-        self._network = (DenseVae if plan.bins else PaperVae)(len(self._binning.counts), plan.latent).to(
-            device
-        )
+        kind = DenseVae if plan.bins else PaperVae
+        self._network = kind(len(self._binning.counts), plan.latent).to(device)
         self._optimiser = torch.optim.Adam(self._network.parameters(), fused=True)
         self._done = 0
 
@@ -45,9 +44,8 @@ class VaeLearner:
             fall = min(1, self._done / WARM_UP) * (0.5 + 0.5 * math.cos(math.pi * share_done))
             self._optimiser.param_groups[0]["lr"] = self._plan.rate * fall
             cases = self._cases[rng.integers(len(self._cases), size=self._plan.batch)]
-            scaled = (self._sampler.measure(cases, self._binning) - self._scaling["centre"]) / self._scaling[
-                "scale"
-            ]
+            measured = self._sampler.measure(cases, self._binning)
+            scaled = (measured - self._scaling["centre"]) / self._scaling["scale"]
             loss = self._network.loss(torch.from_numpy(scaled).to(self._device), self._plan.kl_weight)
             self._optimiser.zero_grad()
             loss.backward()  # type: ignore[no-untyped-call]

@@ -1,0 +1,63 @@
+"""`beamwarden compare`."""
+
+import argparse
+import json
+from pathlib import Path
+
+from rich.console import Console
+from rich.progress import track
+from rich.table import Table
+
+from beamwarden.config import InputError, load_config, load_scenario
+from beamwarden.config.scenario import SHIPPED_SCENARIOS
+
+from .options import add_config, add_model, add_seed
+
+FORMAT_VERSION = 1
+MAX_SEEDS = 1000
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_config(parser)
+    add_model(parser)
+    parser.add_argument(
+        "--scenario", action="append", metavar="NAME|F", help="may be repeated (default: all shipped ones)"
+    )
+    add_seed(parser, 1000, "the first random seed")
+    parser.add_argument("--seeds", type=int, default=5, metavar="N", help="how many seeds (default 5)")
+    parser.add_argument("--out", type=Path, required=True, metavar="DIR", help="gets a page, plots and JSON")
+
+
+def run(args: argparse.Namespace) -> None:
+    from beamwarden.controller.comparison import Trial, evaluate_all
+    from beamwarden.controller.evaluation import MODES
+    from beamwarden.controller.reports.comparison import summary_table, write_comparison
+    from beamwarden.models.folder import load_model
+
+    if not 1 <= args.seeds <= MAX_SEEDS:
+        raise InputError(f"--seeds must be from 1 to {MAX_SEEDS}")
+    config = load_config(args.config)
+    scenarios = {name: load_scenario(name, config.line) for name in args.scenario or SHIPPED_SCENARIOS}
+    model = load_model(args.model or config.controller.model, config)
+    try:
+        args.out.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"{args.out}: cannot make this folder: {error.strerror}") from None
+    trials = [
+        Trial(label, scenario, controller, seed)
+        for label, scenario in scenarios.items()
+        for controller in MODES
+        for seed in range(args.seed, args.seed + args.seeds)
+    ]
+    results = track(evaluate_all(config, model.path, trials), f"{len(trials)} runs", len(trials))
+    runs = list(zip(trials, list(results), strict=True))
+
+    rows = [{"scenario": t.label, "controller": t.controller, "seed": t.seed} | r.summary() for t, r in runs]
+    (args.out / "comparison.json").write_text(json.dumps({"version": FORMAT_VERSION, "runs": rows}, indent=1))
+    page = write_comparison(config.line.name, runs, args.out)
+    header, body = summary_table(runs)
+    table = Table(*header, title="Mean reward (loss frames)")
+    for row in body:
+        table.add_row(*row)
+    Console(markup=False, width=120).print(table)
+    print(f"Wrote {page}")
