@@ -9,7 +9,7 @@ from pathlib import Path
 import yaml
 
 from .errors import InputError
-from .reader import Document, read_yaml
+from .reader import KEEP_BYTES, Document, read_yaml
 from .schema import DEFAULT_FILE, EXAMPLE_FILES, load_config
 
 
@@ -45,7 +45,7 @@ def write_references(path: Path, references: Sequence[float]) -> None:
         edits.append((line_starts[start.line] + start.column, line_starts[end.line] + end.column, number))
     for first, last, number in sorted(edits, reverse=True):
         text = text[:first] + number + text[last:]
-    _replace_if_sound(path, text.encode(document.encoding), references)
+    _replace_if_sound(path, text.encode(document.encoding, KEEP_BYTES), references)
 
 
 def magnet_nodes(document: Document) -> list[yaml.MappingNode]:

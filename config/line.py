@@ -1,9 +1,10 @@
 """The nominal beamline: geometry, particle and incoming beam. SI units unless a name says otherwise."""
 
+import re
 from itertools import pairwise
 from typing import Annotated, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, field_validator, model_validator
 
 from .validation import KeyProblem, NonNegative, Positive, Section, Whole, suggest
 
@@ -44,11 +45,21 @@ class Source(Section):
 
 
 class Magnet(Section):
-    name: Annotated[str, Field(pattern=r"^[A-Za-z][A-Za-z0-9_-]{0,15}$")]
+    name: str
     device: str = ""
     entrance: NonNegative
     length: Positive
     reference: Gradient = 0.0
+
+    @field_validator("name")
+    @classmethod
+    def _fits_in_pv_names(cls, name: str) -> str:
+        if not re.fullmatch("[A-Za-z][A-Za-z0-9_-]{0,15}", name):
+            raise ValueError(
+                f"{name!r:.60} should be a letter and up to 15 letters, digits, _ or -; "
+                "the site's own name goes in `device`, and its PVs in machine.magnets"
+            )
+        return name
 
 
 class Bend(Section):

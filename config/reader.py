@@ -26,8 +26,15 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16-le"),
     (codecs.BOM_UTF16_BE, "utf-16-be"),
 )
-_LEGACY = "latin-1"  # decodes any bytes and gives them back unchanged; good enough for comments
-_HINTS = {"\t": "indent with spaces, not tabs", "```": "remove the lines of ``` pasted with the text"}
+KEEP_BYTES = "surrogateescape"  # bytes of a legacy code page pass through unchanged, as comments may
+_UNREADABLE = "\ufffd"
+_HINTS = {  # by what the offending line looks like
+    r"^ *\t": "indent with spaces, not tabs",
+    r"^\s*```": "remove the lines of ``` pasted with the text",
+    r""": +[^\s"'#{]+:\s*($|[#,}])""": "put quotes round a value that ends in a colon",
+    r""": +[^\s"'#]*\{\w+\}""": "put quotes round a value with { } in it",
+}
+_INVISIBLE = " \t\n\u200b\u2060\ufeff"
 _CURLY_QUOTES = "\u2018\u2019\u201c\u201d"
 
 
@@ -51,7 +58,7 @@ class Document:
 
 def read_yaml(path: Path) -> Document:
     saved, encoding = _decode(path, _read_bytes(path))
-    text = _tidy(path, saved, encoding)
+    text = _tidy(path, saved)
     try:
         _limit_depth(path, text)
         root = yaml.compose(text, Loader=_Loader)
@@ -60,7 +67,7 @@ def read_yaml(path: Path) -> Document:
         cause = ", ".join(part for part in (error.context, error.problem) if part)
         line = mark.line + 1 if mark else 1
         content = "".join(text.splitlines()[line - 1 : line])
-        cause += next((f" ({hint})" for sign, hint in _HINTS.items() if sign in content), "")
+        cause = next((hint for sign, hint in _HINTS.items() if re.search(sign, content)), cause)
         raise InputError(f"{path}:{line}: not valid YAML: {cause}") from None
     if root is None:
         raise InputError(f"{path}:1: the file is empty")
@@ -91,20 +98,17 @@ def _decode(path: Path, raw: bytes) -> tuple[str, str]:
     if encoding == "utf-8" and b"\0" in raw[:2]:
         encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
     try:
-        return raw.decode(encoding), encoding
+        return raw.decode(encoding, KEEP_BYTES if encoding == "utf-8" else "strict"), encoding
     except UnicodeDecodeError as error:
-        if encoding != "utf-8":
-            raise InputError(f"{path}:1: damaged {encoding} text: {error.reason}") from None
-        return raw.removeprefix(codecs.BOM_UTF8).decode(_LEGACY), _LEGACY
+        raise InputError(f"{path}:1: damaged {encoding} text: {error.reason}") from None
 
 
-def _tidy(path: Path, text: str, encoding: str) -> str:
+def _tidy(path: Path, text: str) -> str:
     """Undo what editors and web pages do to text, keeping each character's line and column."""
-    if encoding == _LEGACY:
-        text = re.sub("[\x80-\x9f]", "\ufffd", text)  # punctuation in Windows' code pages
     text = text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
-    text = text.replace("\u00a0", " ").replace("\u2212", "-")
+    text = re.sub("[\u00a0\udca0]", " ", text).replace("\u2212", "-")  # no-break spaces, Latin-1's too
     text = re.sub("[\x85\u2028\u2029]", " ", text)  # YAML would end a comment there, though no editor does
+    text = re.sub("[\x80-\x9f\udc80-\udcff]", _UNREADABLE, text)
     if odd := yaml.reader.Reader.NON_PRINTABLE.search(text):
         line = text.count("\n", 0, odd.start()) + 1
         raise InputError(f"{path}:{line}: control character {odd.group()!r}; is this a text file?")
@@ -139,11 +143,11 @@ class _Converter:
             return self._mapping(node, keys, depth + 1)
         if isinstance(node, yaml.SequenceNode):
             return [self.convert(item, (*keys, i), depth + 1) for i, item in enumerate(node.value)]
-        if self._document.encoding == _LEGACY and not node.value.isascii():
+        if _UNREADABLE in node.value:
             raise self._error(node, f"cannot tell the encoding of {node.value!r}; save the file as UTF-8")
         if node.value and node.value[0] in _CURLY_QUOTES:
             raise self._error(node, f"{node.value} has typographic quotes; use plain ones")
-        return None if node.tag.endswith(":null") else node.value.strip()
+        return None if node.tag.endswith(":null") else node.value.strip(_INVISIBLE)
 
     def _mapping(self, node: yaml.MappingNode, keys: KeyPath, depth: int) -> dict[str, Any]:
         own: dict[str, Any] = {}
@@ -152,7 +156,7 @@ class _Converter:
         for key_node, value_node in node.value:
             if not isinstance(key_node, yaml.ScalarNode):
                 raise self._error(key_node, "a key must be plain text; put quotes round text with { } in it")
-            key = key_node.value.strip().lower()
+            key = key_node.value.strip(_INVISIBLE).lower()
             if key in first_seen:
                 raise self._error(
                     key_node, f"{key_node.value!r} is repeated; merge it with that on line {first_seen[key]}"

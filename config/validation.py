@@ -1,6 +1,7 @@
 """The base of every schema, and errors that name file, line and cause."""
 
 import difflib
+import re
 from collections.abc import Iterable
 from typing import Annotated, Any, TypeVar, get_args
 
@@ -31,7 +32,13 @@ def _number_from_text(value: Any) -> Any:
         return value
 
 
-Whole = Annotated[int, BeforeValidator(_number_from_text)]  # accepts 8e3
+def _whole_from_text(value: Any) -> Any:
+    if isinstance(value, str) and re.fullmatch(r"[1-9]\d{0,2}\.000", value):
+        raise ValueError(f"{value} is ambiguous; write {value[:-4]} or {value.replace('.', '')}")
+    return _number_from_text(value)
+
+
+Whole = Annotated[int, BeforeValidator(_whole_from_text)]  # accepts 8e3
 Count = Annotated[Whole, Field(ge=1, le=10**9)]
 Positive = Annotated[float, Field(gt=0)]
 NonNegative = Annotated[float, Field(ge=0)]
@@ -63,15 +70,19 @@ def validate(schema: type[S], data: dict[str, Any], document: Document, context:
     try:
         return schema.model_validate(data, context=context)
     except ValidationError as error:
-        problems = [_describe(schema, detail, document) for detail in error.errors()]
-    hidden = len(problems) - MAX_PROBLEMS_SHOWN
-    raise InputError("\n".join(problems[:MAX_PROBLEMS_SHOWN] + [f"and {hidden} more"] * (hidden > 0)))
+        details = error.errors()
+    problems = [_describe(schema, detail, document) for detail in details[:MAX_PROBLEMS_SHOWN]]
+    hidden = len(details) - MAX_PROBLEMS_SHOWN
+    raise InputError("\n".join(problems + [f"and {hidden} more"] * (hidden > 0)))
 
 
 def _describe(schema: type[Section], detail: Any, document: Document) -> str:
     keys: KeyPath = detail["loc"]
     raised = detail.get("ctx", {}).get("error")
-    if detail["type"] == "extra_forbidden":
+    given = f"{detail['input']!r:.60}"
+    if detail["type"] == "extra_forbidden" and str(keys[-1])[:1].isdigit() and detail["input"] is None:
+        cause = "a comma ends a value here; write numbers with a decimal point and no commas"
+    elif detail["type"] == "extra_forbidden":
         cause = f"unknown key; {suggest(str(keys[-1]), _keys_of(schema, keys[:-1]))}"
     elif detail["type"] == "missing":
         cause = "is missing"
@@ -80,9 +91,13 @@ def _describe(schema: type[Section], detail: Any, document: Document) -> str:
     elif detail["input"] is None:
         cause = "has no value"
     elif detail["type"] == "model_type":
-        cause = f"expected 'key: value' entries, got {detail['input']!r:.60}"
+        cause = f"expected 'key: value' entries, got {given}"
+    elif detail["type"] in ("float_parsing", "int_parsing"):
+        cause = f"should be a valid number, without units or commas, got {given}"
+    elif detail["type"] == "string_pattern_mismatch" and (odd := re.search("[^!-~]", detail["input"])):
+        cause = f"should be ASCII without spaces, but {given} holds {odd.group()!a}"
     else:
-        cause = f"{detail['msg'].removeprefix('Input ')}, got {detail['input']!r:.60}"
+        cause = f"{detail['msg'].removeprefix('Input ')}, got {given}"
     name = "".join(f"[{key}]" if isinstance(key, int) else f".{key}" for key in keys).lstrip(".")
     return f"{document.place(keys)}: {name}: {cause}"
 

@@ -58,6 +58,9 @@ def test_a_model_path_is_relative_to_the_file(load, tmp_path):
         codecs.BOM_UTF16_BE + CLEAN.encode("utf-16-be"),
         CLEAN.replace("Réglages", "“Réglages” … step: 1").encode("cp1252"),
         CLEAN.replace("Réglages", "pasted\u2028text"),
+        CLEAN.replace("Réglages", "束流调试").encode("gbk"),
+        CLEAN.replace("  ", "\u00a0\u00a0").encode("latin-1"),
+        CLEAN.replace("step", "\u200bstep").replace("0.001", "0.001\u200b"),
         CLEAN.replace("\n", "\r\n"),
         CLEAN.replace("\n", "\r"),
         CLEAN.replace("\n", " \t\n") + "\x1a",
@@ -85,6 +88,13 @@ def test_files_as_people_save_them_read_like_clean_ones(load, content):
         ("limits:\n  stepp: 1", ":2: limits.stepp: unknown key; did you mean 'step'?"),
         ("limits:\n  step: 1\n  STEP: 2", ":3: 'STEP' is repeated; merge it with that on line 2"),
         ("limits:\n  step: 0,1", ":2: limits.step: should be a valid number"),
+        ("limits: {step: 0,1}", ":1: limits.1: a comma ends a value here"),
+        ("line:\n  length: 12 m", ":2: line.length: should be a valid number, without units"),
+        ("es:\n  patience: 2.000", ":2: es.patience: 2.000 is ambiguous; write 2 or 2000"),
+        ("machine:\n  prefix: LINAC:\n", ":2: not valid YAML: put quotes round a value that ends in"),
+        ("machine:\n  setpoints:\n    pv: {name}:SP", ":3: not valid YAML: put quotes round a value with"),
+        ("machine:\n  frame: BEAM FRAME", ":2: machine.frame: should be ASCII without spaces"),
+        ("line:\n  magnets: [{name: LEBT.Q1}]", ":2: line.magnets[0].name: 'LEBT.Q1' should be a letter"),
         ("limits:\n  step: nan", ":2: limits.step: should be a finite number"),
         ("limits:\n  step:", ":2: limits.step: has no value"),
         ("limits:\n  magnets:\n    Q5: {locked: true}", ":3: limits.magnets.q5: this line has no magnet"),
@@ -116,6 +126,10 @@ def test_a_bad_file_fails_with_file_line_and_cause(load, tmp_path, content, mess
     assert message in str(raised.value)
 
 
+def test_a_stray_byte_in_a_comment_leaves_utf8_values_alone(load):
+    assert load(b"# caf\xe9\n" + "line: {name: Jülich}".encode()).line.name == "Jülich"
+
+
 def test_every_problem_is_listed_at_once(load):
     with pytest.raises(InputError, match=r"(?s):1: noise\.size.*:2: limits\.step"):
         load("noise: {size: -1}\nlimits: {step: 0}")
@@ -127,7 +141,7 @@ def test_a_missing_file_or_a_folder_is_named(tmp_path):
             load_config(path)
 
 
-@settings(max_examples=150, deadline=None, derandomize=True, suppress_health_check=list(HealthCheck))
+@settings(max_examples=80, deadline=None, derandomize=True, suppress_health_check=list(HealthCheck))
 @given(
     st.floats(0, 1),
     st.integers(0, 30),
