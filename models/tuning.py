@@ -18,6 +18,8 @@ NOMINAL_FILL = 0.7  # of the pipe radius; a wider nominal beam is penalised
 FAMILIAR_FILL = 0.85  # likewise for any beam of the familiar regime
 DECIMALS = 4  # of a gradient in T/m, as written to a config
 
+_USUAL_LOSSES = 0.1  # share of familiar starts in the wall; the LANSCE line has 0.06
+_USUAL_SPREAD = 0.1  # of the rms gradient, for familiar.setpoint; the LANSCE line has 0.035
 _STARTS = 8
 _SEARCH_DRAWS = 24
 _RATING_DRAWS = 1000
@@ -44,6 +46,23 @@ def rate_tune(config: Config, gradients: Array, seed: int = 0) -> Rating:
     return Rating(
         nominal.reward(config.reward), nominal.peak, float(np.mean(rewards)), float(np.mean(losses))
     )
+
+
+def doubts(config: Config, gradients: Array, rating: Rating) -> list[str]:
+    """Signs that settings outside `line` were made for another machine, which would spoil training."""
+    found, typical = [], float(np.sqrt(np.mean(gradients**2)))
+    if config.familiar.setpoint > _USUAL_SPREAD * typical:
+        found.append(
+            f"familiar.setpoint, {config.familiar.setpoint:g} T/m, is large beside gradients of "
+            f"{typical:.2g} T/m. Scale it down, and training.action_range, `limits` and "
+            "safety.readback_tolerance with it, then tune again."
+        )
+    if rating.familiar_losses > _USUAL_LOSSES:
+        found.append(
+            f"{rating.familiar_losses:.0%} of familiar starts reach the wall. "
+            "Narrow `familiar` to what this machine really does, then tune again."
+        )
+    return found
 
 
 def find_tune(config: Config, seed: int = 0) -> Array:

@@ -72,10 +72,11 @@ def test_the_proton_line_is_safe_when_familiar_and_worth_retuning():
     assert reward(beamline.solve(displacements=np.eye(12)[5]), config) < 0.5
 
 
-def test_tune_starts_from_zero_and_writes_only_when_asked(untuned):
+def test_tune_starts_from_zero_and_writes_only_when_asked(untuned, capsys):
     before = untuned.read_text()
     assert main(["tune", "--config", str(untuned)]) == 0
     assert untuned.read_text() == before
+    assert "Note" not in capsys.readouterr().out
     assert main(["tune", "--config", str(untuned), "--write"]) == 0
     assert without_references(untuned.read_text()) == before
     config = load_config(untuned)
@@ -98,6 +99,12 @@ def test_tune_writes_nothing_when_no_setting_clears_the_wall(untuned, capsys):
     assert main(["tune", "--config", str(untuned), "--write"]) == 1
     assert "no tune that keeps the beam inside" in capsys.readouterr().err
     assert untuned.read_text() == before
+
+
+def test_tune_points_out_a_familiar_regime_made_for_another_line(tmp_path, capsys):
+    (tmp_path / "c.yaml").write_text(SMALL + "familiar: {setpoint: 2}", "utf-8")
+    assert main(["tune", "--config", str(tmp_path / "c.yaml")]) == 0
+    assert re.search(r"Note: familiar.setpoint, 2 T/m.*\nNote: \d+% of familiar", capsys.readouterr().out)
 
 
 def test_tune_needs_a_file_with_magnets_to_write_into(tmp_path, capsys):

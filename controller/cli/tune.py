@@ -17,7 +17,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     from beamwarden.models.beamline import Beamline
-    from beamwarden.models.tuning import find_tune, rate_tune
+    from beamwarden.models.tuning import doubts, find_tune, rate_tune
 
     if args.seed < 0:
         raise InputError("--seed must not be negative")
@@ -45,6 +45,8 @@ def run(args: argparse.Namespace) -> None:
             f"found no tune that keeps the beam inside the {line.pipe_radius * 1e3:g} mm pipe; "
             "check the source, max_gradient and limits.magnets, or try another --seed"
         )
+    for doubt in doubts(config, found, new):
+        print(f"Note: {doubt}")
     if not args.write:
         print("Nothing was written. --write puts the tune into the config file.")
         return
