@@ -1,9 +1,12 @@
 """A stock caproto server with the two PVs that the daemon needs, and no limits, units or fields.
 
-TEST:FAULT names the way in which it misbehaves. TEST:PUTS counts the puts to QUADS:SP.
+TEST:FAULT names the way in which it misbehaves, or is merely imperfect.
+TEST:PUTS counts the puts to QUADS:SP.
 """
 
 import asyncio
+import time
+from collections import namedtuple
 
 import numpy as np
 from caproto import AlarmSeverity, ChannelType
@@ -14,12 +17,15 @@ from beamwarden.models.plant import Plant
 
 PERIOD = 0.025  # s
 Q07, OPERATORS_Q07 = 6, -0.625
+LATENESS = 0.15  # s, of the setpoints' monitors
 PLANT = Plant(load_config(), seed=1)
+NOISE = np.random.default_rng(1)
+Relay = namedtuple("Relay", "put")
 
 
 class Bare(PVGroup):
-    frame = pvproperty(name="SIM:BEAM:FRAME", value=[0.0] * 16024, read_only=True, alarm_group="frame")
-    setpoints = pvproperty(name="SIM:QUADS:SP", value=PLANT.setpoints.tolist(), alarm_group="setpoints")
+    frame = pvproperty(name="SIM:BEAM:FRAME", value=[0.0] * 16024, read_only=True, alarm_group="machine")
+    setpoints = pvproperty(name="SIM:QUADS:SP", value=PLANT.setpoints.tolist(), alarm_group="machine")
     fault = pvproperty(name="TEST:FAULT", value="none", dtype=ChannelType.STRING, alarm_group="test")
     puts = pvproperty(name="TEST:PUTS", value=0, alarm_group="test")
     permit = pvproperty(name="SIM:PERMIT", value=1, alarm_group="test")
@@ -30,6 +36,10 @@ class Bare(PVGroup):
         values, fault = np.array(values, dtype=float), self.fault.value
         if fault == "refuse":
             raise ValueError("interlocked")
+        if fault == "ignore":
+            return instance.value
+        if fault.startswith("round"):
+            values = values.round(2).astype(np.float32).astype(float)
         if fault == "clamp":
             values[Q07] = min(values[Q07], PLANT.beamline.reference[Q07] - 0.5)
         while fault == "mute" and self.fault.value == "mute":
@@ -43,6 +53,7 @@ class Bare(PVGroup):
 
     @frame.startup
     async def frame(self, instance, _):
+        self.delay_monitors(self.setpoints)
         values = None
         while True:
             fault = self.fault.value
@@ -53,8 +64,33 @@ class Bare(PVGroup):
                 await instance.write(shown, severity=severity, verify_value=False)
             await asyncio.sleep(PERIOD)
 
+    def delay_monitors(self, pv):
+        """Under a fault that ends in "late" or "unposted", that is what the PV's monitors are."""
+        subscribe, queues = pv.subscribe, {}
+
+        async def post_late(queue, updates):
+            while True:
+                due, update = await updates.get()
+                await asyncio.sleep(due - time.monotonic())
+                await queue.put(update)
+
+        async def subscribe_through_a_delay(queue, spec, subscription):
+            if queue not in queues:
+                updates = asyncio.Queue()
+
+                async def put(update):
+                    if self.fault.value != "unposted":
+                        lateness = LATENESS * self.fault.value.endswith("late")
+                        updates.put_nowait((time.monotonic() + lateness, update))
+
+                queues[queue] = Relay(put), asyncio.create_task(post_late(queue, updates))
+            await subscribe(queues[queue][0], spec, subscription)
+
+        pv.subscribe = subscribe_through_a_delay
+
     def next_frame(self, fault, last):
-        PLANT.setpoints = np.array(self.setpoints.value, dtype=float)
+        wanted = np.array(self.setpoints.value, dtype=float)
+        PLANT.setpoints = np.where(np.isfinite(wanted), wanted, PLANT.setpoints)
         PLANT.displacements[5] = 1.0 * (fault == "loss")
         pulse = PLANT.pulse()
         values = np.concatenate([[pulse.count, 1], pulse.readbacks, pulse.profile.ravel() * 1e3])
@@ -69,8 +105,10 @@ class Bare(PVGroup):
                 values[2 + Q07] = np.nan
             case "beam off":
                 values[1] = 0
-            case "dark":
-                values[24:] = 0
+            case "half dark":
+                values[24:].reshape(4, -1)[:, 3000:] = 0
+            case "noisy":
+                values[2:24] += NOISE.normal(0, 0.002, 22)
             case "stuck":
                 values[2 + Q07] = 0.5
         return values

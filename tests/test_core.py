@@ -89,10 +89,28 @@ def test_exact_readbacks_give_a_write_for_every_frame():
     assert all(Rig().wrote(10))
 
 
-def test_a_step_within_the_tolerance_waits_two_frames_for_inexact_readbacks():
+def test_readbacks_with_an_offset_cost_one_frame_and_then_none():
+    rig = Rig()
+    rig.aim(REFERENCE + 1)
+    wrote = [rig.step(readbacks=rig.setpoints + 0.004).write is not None for _ in range(5)]
+    assert wrote == [False, True, True, True, True]
+
+
+def test_a_late_frame_is_not_credited_to_a_step_within_the_tolerance():
     rig = Rig()
     rig.aim(REFERENCE + 0.001)
-    assert rig.wrote(6, readbacks=REFERENCE + 0.004) == [False, True] * 3
+    rig.step()
+    assert not any(rig.wrote(6, readbacks=REFERENCE))
+    assert rig.step().write is not None
+
+
+def test_readbacks_too_coarse_to_show_a_step_do_not_stop_the_tuning():
+    rig = Rig()
+    rig.aim(REFERENCE + 0.001)
+    rig.step()
+    assert rig.wrote(12, readbacks=REFERENCE)[-1]
+    rig.aim(REFERENCE + 0.002)
+    assert rig.wrote(3, readbacks=REFERENCE) == [True, False, True]
 
 
 def test_a_slow_supply_is_waited_for_and_a_stuck_one_is_named():
@@ -158,8 +176,11 @@ def test_restore_leaves_the_window_to_end_on_what_was_found():
     rig = Rig(found)
     rig.wrote(30)
     assert rig.setpoints[0] == pytest.approx(REFERENCE[0] + 0.05)
+    start = rig.setpoints
     rig.core.restore()
-    assert sum(rig.wrote(30)) == 22
+    assert sum(rig.wrote(11)) == 11
+    assert rig.setpoints[:3] == pytest.approx((start + found)[:3] / 2)
+    assert sum(rig.wrote(20)) == 11
     assert (rig.setpoints == found).all()
     assert (rig.core.mode, rig.core.message) == (Mode.MONITOR, "restored the saved setpoints")
 
@@ -187,6 +208,7 @@ BAD_FRAMES = [
     {"beam_on": False},
     {"profile": SMOOTH[:, :-1]},
     {"profile": SMOOTH * 0},
+    {"profile": SMOOTH * (np.arange(POINTS) < 70)},
     {"profile": SMOOTH * np.nan},
     {"profile": SMOOTH * 1e300},
     {"readbacks": REFERENCE * np.inf},

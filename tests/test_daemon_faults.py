@@ -1,5 +1,7 @@
 """Each fault, from a foreign server that has only the packed frame and the setpoint array."""
 
+import signal
+
 import numpy as np
 import pytest
 from bare_ioc import OPERATORS_Q07, PLANT, Q07
@@ -25,20 +27,26 @@ REFERENCE = PLANT.beamline.reference
 @pytest.fixture(scope="module")
 def pair(module_lab):
     start_script(module_lab, "bare_ioc.py")
-    module_lab.start_daemon("--config", module_lab.config(CONFIG))
+    module_lab.daemon = module_lab.start_daemon("--config", module_lab.config(CONFIG))
     return module_lab
 
 
 @pytest.fixture
-def tuning(pair):
-    """The daemon in AUTO on a healthy machine, which it found at the reference tune."""
+def idle(pair):
+    """The daemon in MONITOR, on a healthy machine at the reference tune."""
     pair.put("BW:MODE", "MONITOR")
     pair.put("TEST:FAULT", "none")
     pair.put("BW:ACK", 1)
     pair.put("SIM:QUADS:SP", REFERENCE)
     pair.wait_for("BW:Q07:SP", REFERENCE[Q07])
-    take_control(pair)
+    pair.wait_for("BW:Q07:RB", REFERENCE[Q07])
     return pair
+
+
+@pytest.fixture
+def tuning(idle):
+    take_control(idle)
+    return idle
 
 
 @pytest.mark.parametrize(
@@ -52,7 +60,7 @@ def tuning(pair):
         ("nan readback", "Q07 readback is NaN"),
         ("short", "wrong length: 16017, not 16024"),
         ("beam off", "no beam"),
-        ("dark", "no beam in the profile"),
+        ("half dark", "no beam in the profile"),
     ],
 )
 def test_bad_data_holds_and_good_data_resumes(tuning, fault, message):
@@ -63,6 +71,41 @@ def test_bad_data_holds_and_good_data_resumes(tuning, fault, message):
     tuning.put("TEST:FAULT", "none")
     wait_for_writes(tuning)
     assert tuning.get("BW:MODE") == "AUTO"
+
+
+@pytest.mark.parametrize("quirk", ["round", "late", "round late", "noisy", "unposted"])
+def test_an_imperfect_machine_is_tuned_and_restored(idle, quirk):
+    found = REFERENCE.round(2).astype(np.float32).astype(float)
+    idle.put("SIM:QUADS:SP", found)
+    idle.wait_for("BW:Q07:SP", found[Q07])
+    idle.put("TEST:FAULT", quirk)
+    take_control(idle)
+    idle.put("BW:MODE", "ES")
+    wait_for_writes(idle, 30)
+    assert (idle.get("BW:STATE"), idle.get("BW:MESSAGE")) == ("ES", "mode set to ES")
+    restore(idle)
+    assert (idle.get("SIM:QUADS:SP") == found).all()
+
+
+def test_the_restore_point_is_read_and_not_taken_from_a_monitor(idle):
+    idle.put("TEST:FAULT", "unposted")
+    idle.put("SIM:QUADS:SP", REFERENCE + 0.02)
+    take_control(idle)
+    restore(idle)
+    assert (idle.get("SIM:QUADS:SP") == REFERENCE + 0.02).all()
+
+
+def test_a_daemon_that_was_held_up_writes_nothing_on_old_frames(tuning):
+    tuning.daemon.send_signal(signal.SIGSTOP)
+    count = tuning.get("SIM:BEAM:FRAME")[0]
+    tuning.wait_for("SIM:BEAM:FRAME", lambda frame: frame[0] > count + 50)  # past safety.stale_seconds
+    tuning.put("TEST:FAULT", "beam off")
+    tuning.wait_for("SIM:BEAM:FRAME", lambda frame: frame[1] == 0)
+    puts = tuning.get("TEST:PUTS")
+    tuning.daemon.send_signal(signal.SIGCONT)
+    wait_for_message(tuning, "HOLD", "no beam")
+    assert tuning.get("TEST:PUTS") <= puts + 1  # it may have been stopped between deciding and sending
+    logged_event(tuning, "state", "stale")
 
 
 def test_no_permit_holds_even_a_restore(tuning):
@@ -98,6 +141,13 @@ def test_a_fault_is_latched_until_acknowledged(tuning, fault, message):
     wait_for_writes(tuning, 2)
 
 
+def test_puts_that_are_dropped_in_silence_are_a_fault(tuning):
+    tuning.put("TEST:FAULT", "ignore")
+    tuning.put("BW:MODE", "ES")
+    wait_for_message(tuning, "FAULT", "put clamped")
+    assert_stands_still(tuning, "TEST:PUTS")
+
+
 def test_a_put_that_a_live_ioc_never_answers_is_a_fault(tuning):
     tuning.put("TEST:FAULT", "mute")
     wait_for_message(tuning, "FAULT", "put unanswered")
@@ -116,25 +166,29 @@ def test_restore_needs_neither_beam_nor_frames_nor_an_acknowledgement(tuning, fa
 
 def test_an_operators_write_stands_though_our_put_crossed_it(tuning):
     tuning.put("TEST:FAULT", "cross")
-    wait_for_message(tuning, "IDLE", "Q07 written by someone else")
+    wait_for_message(tuning, "IDLE", "Q07 written by someone else; a write of the daemon crossed it")
     assert tuning.get("BW:MODE") == "MONITOR"
     assert tuning.get("SIM:QUADS:SP")[Q07] == OPERATORS_Q07
     assert_stands_still(tuning, "TEST:PUTS")
 
 
-def test_an_operators_whole_array_stands(tuning):
-    tuning.put("SIM:QUADS:SP", REFERENCE + 0.01)
-    wait_for_message(tuning, "IDLE", "Q01, Q02, Q03 and 19 more written by someone else")
+@pytest.mark.parametrize("quirk", ["none", "late"])
+def test_an_operators_whole_array_stands_and_the_largest_change_is_named_first(tuning, quirk):
+    theirs = REFERENCE + 0.7 * (np.arange(22) == 20)
+    tuning.put("TEST:FAULT", quirk)
+    tuning.put("SIM:QUADS:SP", theirs)
+    wait_for_message(tuning, "IDLE", "and 19 more written by someone else")
+    assert tuning.get("BW:MESSAGE").startswith("Q21, ")
     assert_stands_still(tuning, "TEST:PUTS")
-    assert (tuning.get("SIM:QUADS:SP") == REFERENCE + 0.01).all()
+    assert (tuning.get("SIM:QUADS:SP") == theirs).all()
 
 
-def test_a_nan_setpoint_is_never_built_upon(tuning):
-    tuning.put("SIM:QUADS:SP", np.where(np.arange(22) == Q07, np.nan, REFERENCE))
-    tuning.wait_for("BW:MODE", "MONITOR")
-    tuning.put("BW:MODE", "AUTO")
-    wait_for_message(tuning, "HOLD", "Q07 setpoint is NaN")
-    assert_stands_still(tuning, "TEST:PUTS")
+def test_a_nan_setpoint_is_never_built_upon(idle):
+    idle.put("SIM:QUADS:SP", np.where(np.arange(22) == Q07, np.nan, REFERENCE))
+    idle.wait_for("BW:STATE", "HOLD")
+    idle.put("BW:MODE", "AUTO")
+    wait_for_message(idle, "HOLD", "Q07 setpoint is NaN")
+    assert_stands_still(idle, "TEST:PUTS")
 
 
 def test_two_daemons_never_stay_in_control_together(tuning):

@@ -73,7 +73,7 @@ def test_epics_base_clients_drive_it(idle):
     wait_for_writes(idle)
     idle.run("caput", "-w", 30, "-c", "SIM:Q05:SP", 4.25)
     wait_for(lambda: caget("BW:MODE") == "MONITOR")
-    assert caget("-S", "BW:MESSAGE") == "Q05 written by someone else"
+    assert caget("-S", "BW:MESSAGE").startswith("Q05 written by someone else")
     assert float(caget("SIM:Q05:SP")) == 4.25
     idle.run("caput", "-w", 30, "-c", "BW:RESTORE", 1)
     wait_for(lambda: caget("-g", 17, "SIM:QUADS:SP") == found)
@@ -118,6 +118,26 @@ def test_a_state_folder_serves_one_daemon(pair):
     second = pair.run("beamwarden", "run", "--port", free_port(), "--state-dir", pair.state_dir)
     assert second.returncode == 1
     assert "in use by another daemon" in second.output
+
+
+def test_only_listed_users_and_hosts_may_command_it(pair):
+    port = free_port()
+    config = pair.config('controller: {prefix: "OWN:", access: {hosts: [127.0.0.1], users: [physicist]}}')
+    second = pair.start_daemon("--config", config, "--state-dir", pair.folder / "own", port=port)
+    search = {"EPICS_CA_ADDR_LIST": f"127.0.0.1:{port}"}
+
+    def put(user, name, value):
+        command = "caproto-put", "--no-repeater", "--timeout", 30, "--notify", name, value
+        return pair.run(*command, env=search | {"LOGNAME": user})
+
+    put("visitor", "OWN:MODE", "'AUTO'")
+    second.wait_for_output("put OWN:MODE by visitor@127.0.0.1 refused: no write access")
+    put("physicist", "OWN:REWARD.HOPR", 2)
+    second.wait_for_output("HOPR by physicist@127.0.0.1 refused: no write access")
+    put("physicist", "OWN:MODE", "'OFF'")
+    second.wait_for_output("mode OFF")
+    assert second.stop() == 0
+    assert not read_run_log(pair.folder / "own").timeline.wrote.any()
 
 
 def test_record_keeps_good_frames_and_writes_nothing(idle):

@@ -89,6 +89,22 @@ def test_a_damaged_log_is_refused_by_the_reader_and_set_aside_by_the_daemon(tmp_
     assert [kept.read_bytes()[:3] for kept in tmp_path.glob("run-*.sqlite")] == [b"not"]
 
 
+def test_damage_that_shows_only_on_writing_starts_a_new_log(tmp_path):
+    path = write_log(tmp_path / "run.sqlite")
+    with closing(sqlite3.connect(path)) as database:
+        (page,) = database.execute("SELECT rootpage FROM sqlite_master WHERE name = 'frames'").fetchone()
+    with path.open("r+b") as stream:
+        stream.seek((page - 1) * 4096)
+        stream.write(b"\xff" * 4096)
+    store, rows = Store(path, CONFIG), [(1.0, 7, "AUTO", "RL", 1, *[None] * 7)]
+    with pytest.raises(sqlite3.DatabaseError, match="malformed"):
+        store.add("frames", rows)
+    store.add("frames", rows)
+    store.close()
+    assert read_run_log(path).timeline.count.tolist() == [7]
+    assert len(list(tmp_path.glob("run-*.sqlite"))) == 1
+
+
 def test_a_newer_log_is_refused(tmp_path):
     path = write_log(tmp_path / "run.sqlite")
     with closing(sqlite3.connect(path)) as database:

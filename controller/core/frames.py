@@ -5,10 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from beamwarden.config.schema import Config
-from beamwarden.models.arrays import CHANNELS, Array
+from beamwarden.models.arrays import CHANNELS, Array, Binning
 
 ABSURD = 1e4  # m, rad or T/m: no measurement, and its powers could overflow
 DARK_SHARE = 1e-3  # of the pipe radius: a mean size below this is a detector without beam
+DARK_STRETCHES = 8  # of the line, each of which must show beam: it may have been stopped half way
 FROZEN_MOVES = 3  # fewer may be readbacks that lag behind the profile
 
 
@@ -28,7 +29,8 @@ class FrameCheck:
     def __init__(self, config: Config) -> None:
         self._names = config.line.names
         self._shape = (CHANNELS, config.line.points)
-        self._dark_sum = DARK_SHARE * config.line.pipe_radius * config.line.points
+        self._dark_size = DARK_SHARE * config.line.pipe_radius
+        self._stretches = Binning(config.line.points, DARK_STRETCHES)
         self._tolerance = config.safety.readback_tolerance
         self._last: Frame | None = None
         self._anchor: Array = np.zeros(len(self._names))  # the readbacks after the last move
@@ -47,7 +49,7 @@ class FrameCheck:
             return f"{self._names[plausible.argmin()]} readback is NaN or out of range"
         if not -ABSURD < frame.profile.min() <= frame.profile.max() < ABSURD:
             return "profile holds NaN or is out of range"
-        if frame.profile[:2].sum(axis=1).min() < self._dark_sum:
+        if self._stretches(frame.profile[:2]).min() < self._dark_size:
             return "no beam in the profile"
         return ""
 

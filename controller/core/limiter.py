@@ -35,8 +35,14 @@ class Limiter:
         return self._towards(current, self.reachable(current, target))
 
     def back_to(self, current: Array, saved: Array) -> Array:
-        """The next write of a restore. The window does not apply: the magnets were found there."""
+        """The next write of a restore. The window does not apply: the magnets were found there.
+
+        All magnets arrive together, as the beam is likeliest to survive the straight way.
+        """
         goal = np.clip(saved, self.drive_low, self.drive_high)
+        steps = np.ceil((np.abs(goal - current) / self.step)[~self.locked].max(initial=0))
+        if steps > 1:
+            goal = np.clip(current + (goal - current) / steps, self.drive_low, self.drive_high)
         return self._towards(current, np.where(self.locked, current, goal))
 
     def stranded(self, current: Array) -> int | None:

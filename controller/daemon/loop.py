@@ -46,7 +46,7 @@ class Daemon:
         self._status = Status(self._server, config, self._core, gate.cloud)
         self._suspects = SuspectFinder(config, self._name_suspect)
         self._saved = folder.load_setpoints()  # the restore point, in the PVs' units
-        self._saved_is_on_disk = True
+        self._saved_is_on_disk = self._saved_is_verified = True
         if self._saved is not None:
             self._core.restore_point = self._saved * self._link.setpoints.to_si
         self._restore_point = self._core.restore_point
@@ -103,6 +103,9 @@ class Daemon:
 
     def _decide(self, found: Frame | str) -> None:
         setpoints, obstacle = self._link.setpoints, self._link.write_obstacle()
+        if not self._saved_is_verified and setpoints.busy is None:
+            self._saved_is_verified = True  # by the time that the setpoints are no longer busy
+            setpoints.refresh(self._correct_restore_point)
         may_write = not obstacle and setpoints.busy is None
         frame = None
         if isinstance(found, str) or obstacle:
@@ -140,17 +143,26 @@ class Daemon:
             self._suspect = diagnosis.kind, diagnosis.element
             self._run_log.event("suspect", diagnosis.text)
 
+    def _set_restore_point(self) -> None:
+        setpoints = self._link.setpoints
+        self._saved, self._saved_is_on_disk = setpoints.raw, False
+        self._core.restore_point = self._restore_point = setpoints.values
+
+    def _correct_restore_point(self) -> None:
+        """The monitors gave the restore point at once. A read has now told whether they were right."""
+        core = self._core
+        in_control = core.mode.controls and core.state is not State.RESTORE
+        if in_control and core.setpoints is not None and (core.setpoints != self._restore_point).any():
+            self._set_restore_point()
+            self._report()
+
     def _save_restore_point(self) -> None:
-        core, setpoints = self._core, self._link.setpoints
+        core = self._core
         if core.restore_point is not self._restore_point:  # control has just been taken
-            self._saved, self._saved_is_on_disk = setpoints.raw, False
-            core.restore_point = self._restore_point = setpoints.values
-        if (
-            self._saved is None
-            or self._saved_is_on_disk
-            or not core.mode.controls
-            or core.state is State.FAULT
-        ):
+            self._set_restore_point()
+            self._saved_is_verified = False
+        could_write = core.mode.controls and core.state is not State.FAULT
+        if self._saved is None or self._saved_is_on_disk or not could_write:
             return
         try:
             self._folder.save_setpoints(self._saved)

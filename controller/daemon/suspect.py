@@ -1,6 +1,7 @@
 """Runs the diagnosis beside the control loop, on the newest frame that calls for one."""
 
 import asyncio
+import logging
 import time
 from collections.abc import Callable
 
@@ -11,7 +12,9 @@ from beamwarden.models.diagnosis import Diagnosis, Diagnostician
 SHORTEST_REST = 0.5  # s
 REST_PER_WORK = 9  # the thread competes with the control loop for the interpreter
 
-_NOTHING = Diagnosis("none", "none")
+_NOTHING, _UNKNOWN = Diagnosis("none", "none"), Diagnosis("unknown", "unknown")
+
+_log = logging.getLogger(__name__)
 
 
 class SuspectFinder:
@@ -30,7 +33,12 @@ class SuspectFinder:
             if self._familiar:
                 self._report(_NOTHING)
             elif frame is not None:
-                self._report(
-                    await asyncio.to_thread(self._diagnostician.explain, frame.profile, frame.readbacks)
-                )
+                self._report(await asyncio.to_thread(self._explain, frame))
             await asyncio.sleep(max(SHORTEST_REST, REST_PER_WORK * (time.monotonic() - started)))
+
+    def _explain(self, frame: Frame) -> Diagnosis:
+        try:
+            return self._diagnostician.explain(frame.profile, frame.readbacks)
+        except (ArithmeticError, ValueError) as error:  # a fit that breaks down must not end control
+            _log.debug("the diagnosis failed: %r", error)
+            return _UNKNOWN

@@ -25,6 +25,7 @@ VERSION = ca.DEFAULT_PROTOCOL_VERSION
 _DYNAMIC_ARRAYS = 13  # from this version, a count of 0 asks for an array's current length
 _NORMAL = 1  # ECA_NORMAL
 _INVALID = 3  # alarm severity
+_SHORTEST_PAUSE = 0.25  # s; well above the time between two calls of `watch`
 _VALUE_OR_ALARM = ca.SubscriptionType.DBE_VALUE | ca.SubscriptionType.DBE_ALARM
 _NUMBER_TYPES: dict[int, Any] = dict(
     enumerate([np.int16, np.float32, np.uint16, np.uint8, np.int32, np.float64], start=1)
@@ -57,11 +58,15 @@ class Channel:
 
     def problem(self) -> str:
         """Why the latest sample cannot be relied on; empty if it can."""
+        return self.outage() or (f"{self.name} is INVALID" if self.latest and self.latest.invalid else "")
+
+    def outage(self) -> str:
+        """Why the latest sample may not be the PV's present value; empty if it is."""
         if self.circuit is None or self.latest is None:
             return f"{self.name} is disconnected"
-        if not self.circuit.responsive:
-            return f"{self.name}: stale, its IOC does not answer"
-        return f"{self.name} is INVALID" if self.latest.invalid else ""
+        if self.circuit.behind:
+            return "stale: the daemon was held up, and is catching up"
+        return "" if self.circuit.responsive else f"{self.name}: stale, its IOC does not answer"
 
     def put(self, values: Array) -> asyncio.Future[Any]:
         """The result is the server's reply, the text of a refusal, or None on a disconnect."""
@@ -84,9 +89,12 @@ class Channel:
 
 
 class Circuit(asyncio.Protocol):
-    def __init__(self, address: Address, on_search_reply: Callable[[Any, str], None]) -> None:
-        self.address, self._on_search_reply = address, on_search_reply
+    def __init__(
+        self, address: Address, patience: float, on_search_reply: Callable[[Any, str], None]
+    ) -> None:
+        self.address, self._patience, self._on_search_reply = address, patience, on_search_reply
         self.responsive = True
+        self.behind = False  # what arrives now may have waited in the socket for longer than `patience`
         self.closed = False
         self._transport: asyncio.Transport | None = None
         self._channels: dict[int, Channel] = {}
@@ -95,7 +103,7 @@ class Circuit(asyncio.Protocol):
         self._ioid = 0
         self._version = VERSION
         self._unparsed = bytearray()
-        self._heard = time.monotonic()
+        self._heard = self._awake = time.monotonic()
         self._pinged: float | None = None
         self._unsent: list[Any] = [
             ca.VersionRequest(0, VERSION),
@@ -121,15 +129,15 @@ class Circuit(asyncio.Protocol):
     def count_for(self, channel: Channel) -> int:
         return 0 if self._version >= _DYNAMIC_ARRAYS else self._lengths.get(channel.cid, 0)
 
-    def watch(self, patience: float, timeout: float) -> None:
+    def watch(self, timeout: float) -> None:
         """Call often. Asks a silent server for an echo, which a hung one does not give."""
-        now = time.monotonic()
-        if self._pinged is None and now - self._heard > patience / 4:
+        now = self._wake()
+        if self._pinged is None and (self.behind or now - self._heard > self._patience / 4):
             self._pinged = now
             self.send(ca.EchoRequest())
         elif self._pinged is not None and now - self._pinged > timeout:
             self.close(timed_out=True)
-        elif self._pinged is not None and now - self._pinged > patience:
+        elif self._pinged is not None and now - self._pinged > self._patience:
             self.responsive = False
 
     def close(self, *, timed_out: bool = False) -> None:
@@ -150,7 +158,7 @@ class Circuit(asyncio.Protocol):
         self.close(timed_out=isinstance(exc, TimeoutError))
 
     def data_received(self, data: bytes) -> None:
-        self._heard, self._pinged, self.responsive = time.monotonic(), None, True
+        self._heard, self._pinged, self.responsive = self._wake(), None, True
         rest = memoryview(self._unparsed + data)  # a new buffer, as parsed messages point into the old
         while not self.closed:
             try:
@@ -163,6 +171,14 @@ class Circuit(asyncio.Protocol):
                 break
             self._handle(command)
         self._unparsed = bytearray(rest)
+
+    def _wake(self) -> float:
+        """The time. After a pause of this process, only an echo shows where the old messages end."""
+        now = time.monotonic()
+        if now - self._awake > max(self._patience, _SHORTEST_PAUSE):
+            self.behind, self._pinged = True, None
+        self._awake = now
+        return now
 
     def _handle(self, command: Any) -> None:
         match command:
@@ -180,6 +196,8 @@ class Circuit(asyncio.Protocol):
                 channel.writable = bool(command.header.parameter2 & ca.AccessRights.WRITE)
             case ca.ServerDisconnResponse() | ca.CreateChFailResponse() if command.cid in self._channels:
                 self._detach(self._channels[command.cid])
+            case ca.EchoResponse():
+                self.behind = False
             case ca.VersionResponse():
                 self._version = command.version
             case ca.SearchResponse():

@@ -46,7 +46,7 @@ class Client(asyncio.DatagramProtocol):
                     gap, next_search = min(1.3 * gap, LONGEST_SEARCH_GAP), time.monotonic() + gap
                 self._circuits = {address: own for address, own in self._circuits.items() if not own.closed}
                 for circuit in self._circuits.values():
-                    circuit.watch(self._patience, self._plan.timeout)
+                    circuit.watch(self._plan.timeout)
                 await asyncio.sleep(TICK)
         finally:
             udp.close()
@@ -76,13 +76,12 @@ class Client(asyncio.DatagramProtocol):
     def _found(self, reply: Any, sender: str) -> None:
         channel = self._channels.get(reply.cid)
         if channel is not None and channel.circuit is None:
-            self._circuit((sender if reply.ip in (_SENDER, "0.0.0.0") else reply.ip, reply.port)).attach(
-                channel
-            )
+            host = sender if reply.ip in (_SENDER, "0.0.0.0") else reply.ip
+            self._circuit((host, reply.port)).attach(channel)
 
     def _circuit(self, address: Address) -> Circuit:
         if address not in self._circuits or self._circuits[address].closed:
-            self._circuits[address] = Circuit(address, self._found)
+            self._circuits[address] = Circuit(address, self._patience, self._found)
             task = asyncio.create_task(_connect(self._circuits[address]))
             self._connecting.add(task)
             task.add_done_callback(self._connecting.discard)

@@ -49,8 +49,9 @@ class Input:
         if sample is None:
             self.samples.clear()
             return
+        repeats = self.samples and _is_same_update(self.samples[-1], sample)
         self.samples.append(sample)
-        if self._on_sample:
+        if self._on_sample and not repeats:
             self._on_sample(sample)
 
 
@@ -78,8 +79,8 @@ class FrameSource:
     def take(self) -> Frame | str:
         """The waiting frame, or what is wrong with it."""
         beam, self.waiting = self.waiting, []
-        if lost := next((own for own in self.inputs if not own.samples), None):
-            return lost.channel.problem()
+        if outage := next(filter(None, (own.channel.outage() for own in self.inputs)), ""):
+            return outage
         if self._packed and len(beam[0].values) >= _HEADER and beam[0].values[1] == 0:
             return "no beam"  # says more than the INVALID severity that comes with it
         supplies = [own.as_of(beam[0].timestamp + self._tolerance) for own in self._readbacks]
@@ -98,7 +99,7 @@ class FrameSource:
     def why_stale(self) -> str:
         newest = [own.samples[-1].arrived for own in self._beam if own.samples]
         if not self._packed and newest and min(newest) > self.arrived:
-            return "stale: the waveforms' timestamps do not advance together"
+            return "stale: the waveforms' timestamps do not advance together; see machine.match_tolerance"
         return "stale: no new frame"
 
     def _match(self, sample: Sample) -> None:
@@ -108,6 +109,12 @@ class FrameSource:
             self.waiting, self.arrived = [one for one in found if one], sample.arrived
             self._matched, self._last_timestamp = self._matched + 1, sample.timestamp
             self._on_frame()
+
+
+def _is_same_update(one: Sample, other: Sample) -> bool:
+    """A server may post a value again, as when an alarm that the PV shares with others changes."""
+    same_stamp = (one.timestamp, one.invalid) == (other.timestamp, other.invalid)
+    return same_stamp and np.array_equal(one.values, other.values)
 
 
 def _in_si(inputs: list[Input], samples: list[Sample]) -> list[Array]:

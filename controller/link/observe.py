@@ -100,10 +100,11 @@ def _pv_problems(config: Config, link: MachineLink) -> Iterator[str]:
     for channel in link.channels:
         if channel.latest and channel.name in by_name:
             yield from _unit_problems(channel, by_name[channel.name])
+    locked = {name for name, own in zip(names, config.magnet_limits(), strict=True) if own.locked}
     for pv in link.setpoints.pvs:
         if pv.channel.latest and pv.problem():
             yield pv.problem()
-        if pv.channel.latest and not pv.channel.writable:
+        if pv.channel.latest and not pv.channel.writable and not locked.issuperset(pv.names):
             yield f"{pv.channel.name} is not writable for this user and host"
         whole = pv.channel.latest and issubclass(pv.channel.number_type or float, np.integer)
         if whole and abs(pv.to_si) > config.safety.readback_tolerance:

@@ -4,7 +4,7 @@ import asyncio
 import time
 from collections import deque
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,6 +14,17 @@ from beamwarden.models.arrays import Array
 from .circuit import Channel, Sample
 
 ECHO_LIFE = 2.0  # s for which an echo may still come; under a monitor deadband it never does
+MOST_ECHOES = 512  # puts that fit into that time
+EXACT_ECHOES = 10  # in a row, after which a PV is known not to round
+EXACT_SHARE = 0.1  # of the allowance for rounding: what is left of it then
+
+
+class _Echo(NamedTuple):
+    forms: list[Array]  # the put, and what a read showed of it
+    sent: float
+
+    def matches(self, values: Array) -> bool:
+        return any((form == values).all() for form in self.forms)
 
 
 class SetpointPV:
@@ -29,14 +40,17 @@ class SetpointPV:
         self.value: Array | None = None  # as the core knows it; None while disconnected
         self.unconfirmed: Array | None = None  # a put that has shown in neither a monitor nor a read
         self.theirs: Array | None = None  # what the PV would hold now, had only the others written
-        self.touched = np.zeros(len(names), dtype=bool)  # the magnets that the others wrote
+        self.moved: Array = np.zeros(len(names))  # how far the others moved each magnet, T/m
         self.seen: Array | None = None  # the last value that the server reported
-        self._echoes: deque[tuple[Array, float]] = deque(maxlen=16)
+        self._echoes: deque[_Echo] = deque(maxlen=MOST_ECHOES)
+        self._exact_echoes = 0
         self._before_outage: list[Array] = []
 
     @property
     def expects_echo(self) -> bool:
-        while self.unconfirmed is None and self._echoes and self._echoes[0][1] < time.monotonic() - ECHO_LIFE:
+        while (
+            self.unconfirmed is None and self._echoes and self._echoes[0].sent < time.monotonic() - ECHO_LIFE
+        ):
             self._echoes.popleft()
         return bool(self._echoes)
 
@@ -55,7 +69,7 @@ class SetpointPV:
 
     def put(self, values: Array) -> asyncio.Future[Any]:
         self.unconfirmed = values
-        self._echoes.append((values, time.monotonic()))
+        self._echoes.append(_Echo([values], time.monotonic()))
         return self.channel.put(values)
 
     def confirm_by(self, read: Array) -> None:
@@ -65,30 +79,34 @@ class SetpointPV:
             and not self.off_by(read).any()
         ):
             self.value, self.unconfirmed = read, None
+            self._echoes[-1].forms.append(read)
 
     def off_by(self, values: Array) -> Array:
         """How far each value is from the unconfirmed put; 0 where that may be rounding."""
         assert self.unconfirmed is not None
-        gaps = np.nan_to_num(np.abs(values - self.unconfirmed), nan=np.inf)
-        return np.where(gaps > self._rounding, gaps, 0.0)
+        gaps = _gaps(values, self.unconfirmed)
+        allowed = self._rounding * (EXACT_SHARE if self._exact_echoes >= EXACT_ECHOES else 1)
+        return np.where(gaps > allowed, gaps, 0.0)
 
     def adopt(self, values: Array | None) -> None:
         """Start again from what the PV holds."""
         self.value = self.seen = values
         self.unconfirmed = self.theirs = None
         self._echoes.clear()
+        self._exact_echoes = 0
 
     def _monitor(self, sample: Sample | None) -> None:
         if sample is None:
             if self.value is not None and self.channel.timed_out:
-                self._before_outage = [self.value, *(values for values, _ in self._echoes)]
+                self._before_outage = [self.value, *(form for echo in self._echoes for form in echo.forms)]
             self.adopt(None)
         elif len(sample.values) != len(self.names):
-            self.touched |= self.value is not None and not sample.invalid  # someone put a short array
+            if self.value is not None and not sample.invalid:  # someone put a short array
+                self.moved[:] = np.inf
             self.adopt(None)
         elif self.seen is None:
             if self._before_outage:  # the IOC may have run on behind a broken network, with its operators
-                self.touched |= np.all([sample.values != old for old in self._before_outage], axis=0)
+                self._note_moves(np.min([_gaps(sample.values, old) for old in self._before_outage], axis=0))
             self._before_outage = []
             self.adopt(sample.values)
         else:
@@ -102,20 +120,31 @@ class SetpointPV:
             return
         if self.theirs is None and self.value is not None and (values == self.value).all():
             return  # an echo that a deadband had held back
-        self.theirs = (
-            values if self.theirs is None else np.where(self.touched & ~changed, self.theirs, values)
-        )
-        self.touched |= changed
+        earlier = (self.moved > 0) & ~changed
+        self.theirs = values if self.theirs is None else np.where(earlier, self.theirs, values)
+        self._note_moves(np.where(changed, _gaps(values, before), 0.0))
+
+    def _note_moves(self, gaps: Array) -> None:
+        self.moved = np.maximum(self.moved, gaps * abs(self.to_si))
 
     def _is_echo(self, values: Array, changed: bool) -> bool:
         if not self.expects_echo:
             return False
-        exact = next((i for i, (put, _) in enumerate(self._echoes) if (put == values).all()), None)
+        exact = next((i for i, echo in enumerate(self._echoes) if echo.matches(values)), None)
         rounded = changed and self.unconfirmed is not None and exact is None and not self.off_by(values).any()
         if exact is None and not rounded:
             return False
+        if changed and self._exact_echoes < EXACT_ECHOES:
+            as_put = exact is not None and (self._echoes[exact].forms[0] == values).all()
+            self._exact_echoes = self._exact_echoes + 1 if as_put else 0
         for _ in range(len(self._echoes) if exact is None else exact + 1):
             self._echoes.popleft()
         if not self._echoes:
             self.value, self.unconfirmed = values, None
         return True
+
+
+def _gaps(one: Array, other: Array) -> Array:
+    with np.errstate(invalid="ignore"):  # infinity minus infinity
+        gaps = np.abs(one - other)
+    return np.where(np.isnan(gaps), np.inf, gaps)

@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import random
+from collections.abc import Callable
 from typing import Any, Protocol
 
 import numpy as np
@@ -12,11 +13,11 @@ from beamwarden.models.arrays import Array
 
 from .setpoint_pv import SetpointPV
 
-ECHO_WAIT = 0.03  # s after a put's completion, before it is read back instead
+ECHO_WAIT = 0.004  # s after a put's completion, before it is read back instead
 MONITOR_WAIT = 0.2  # s for late monitors, before a surprise is judged
 POLL = 0.1  # s
 REPAIRS = 3  # a repair is a put, and may itself cross a write
-ROUNDING_SHARE = 0.1  # of the readback tolerance
+NAMES_SHOWN = 3
 
 
 class Listener(Protocol):
@@ -33,7 +34,7 @@ class Setpoints:
         names = config.line.names
         signals = config.machine.supply_signals("setpoint", names)
         groups = [names] if len(signals) == 1 else [[name] for name in names]
-        rounding = ROUNDING_SHARE * config.safety.readback_tolerance
+        rounding = config.safety.readback_tolerance
         self.pvs = [SetpointPV(*own, rounding, self._changed) for own in zip(signals, groups, strict=True)]
         self.to_si: Array = np.concatenate([np.full(len(pv.names), pv.to_si) for pv in self.pvs])
         self.busy: asyncio.Task[None] | None = None  # no write may start until this has ended
@@ -76,6 +77,19 @@ class Setpoints:
                 puts[pv] = pv.put(pv.storable(own))
         self._start(puts)
 
+    def refresh(self, then: Callable[[], None]) -> None:
+        """Start reading every value and drive limit anew: a monitor may be late, or under a deadband."""
+        assert self.busy is None
+        self.busy = asyncio.create_task(self._refresh(then))
+
+    async def _refresh(self, then: Callable[[], None]) -> None:
+        for pv, values in (await self._read(self.pvs)).items():
+            if not pv.moved.any():
+                pv.value = values
+        await self._sort_out_if_in_doubt("")
+        self._report_found()
+        then()
+
     def _raw_limits(self) -> Array:
         return np.array([pv.channel.limits for pv in self.pvs for _ in pv.names]).T
 
@@ -85,7 +99,7 @@ class Setpoints:
         if (pv.value is not None) != (pv in self._connected):
             self._connected ^= {pv}
             self._report_found()
-        if self.busy is None and pv.touched.any():
+        if self.busy is None and pv.moved.any():
             if pv.expects_echo:
                 self._start({})
             else:
@@ -103,23 +117,28 @@ class Setpoints:
                 async with asyncio.timeout(ECHO_WAIT):
                     await self._all_echoed.wait()
             await self._read([pv for pv in puts if pv.unconfirmed is not None])
+        await self._sort_out_if_in_doubt(failure)
+
+    async def _sort_out_if_in_doubt(self, failure: str) -> None:
         if failure or self._in_doubt():
             await self._sort_out(failure)
         self.busy = None
 
     def _in_doubt(self) -> list[SetpointPV]:
         return [
-            pv for pv in self.pvs if pv.unconfirmed is not None or pv.theirs is not None or pv.touched.any()
+            pv for pv in self.pvs if pv.unconfirmed is not None or pv.theirs is not None or pv.moved.any()
         ]
 
     async def _sort_out(self, failure: str) -> None:
         """A put went astray, or someone else wrote. Where our put overwrote theirs, put theirs back."""
+        put_back = False
         for attempt in range(REPAIRS + 1):
             await asyncio.sleep(MONITOR_WAIT)
             held = await self._read(self._in_doubt())
             for pv, values in held.items():
                 if pv.unconfirmed is not None:
-                    pv.touched &= bool(failure)  # unless refused, the strange value was our put, altered
+                    if not failure:  # the strange value was our put, altered
+                        pv.moved[:] = 0
                     failure, pv.theirs = failure or _clamp_message(pv, values), None
             lost = [
                 (pv, pv.theirs)
@@ -129,10 +148,11 @@ class Setpoints:
             if not lost or attempt == REPAIRS:
                 break
             failure = await self._completion({pv: pv.put(theirs) for pv, theirs in lost}) or failure
+            put_back = True
         if failure or self._in_doubt():
             for pv in self._in_doubt():
                 pv.adopt(held[pv] if pv.unconfirmed is not None and pv in held else pv.seen)
-            self._report(failure)
+            self._report(failure, put_back=put_back)
 
     async def _completion(self, puts: dict[SetpointPV, asyncio.Future[Any]]) -> str:
         """What went wrong with the puts, if anything. A disconnect is no failure of theirs."""
@@ -163,15 +183,17 @@ class Setpoints:
             hung = any(pv.channel.circuit and not pv.channel.circuit.responsive for pv in open_)
             waited = 0.0 if hung else waited + POLL
 
-    def _report(self, failure: str) -> None:
-        names = [name for pv in self.pvs for name, hit in zip(pv.names, pv.touched, strict=True) if hit]
+    def _report(self, failure: str, *, put_back: bool = False) -> None:
+        moves = {name: move for pv in self.pvs for name, move in zip(pv.names, pv.moved, strict=True) if move}
         for pv in self.pvs:
-            pv.touched[:] = False
+            pv.moved[:] = 0
         if failure:
             self._listener.put_failed(failure)
-        if names:
-            more = f" and {len(names) - 3} more" * (len(names) > 3)
-            self._listener.someone_wrote(f"{', '.join(names[:3])}{more} written by someone else")
+        if moves:  # the largest first: a put of the whole array also undoes the last steps of the others
+            names = ", ".join(sorted(moves, key=moves.__getitem__, reverse=True)[:NAMES_SHOWN])
+            more = f" and {len(moves) - NAMES_SHOWN} more" * (len(moves) > NAMES_SHOWN)
+            crossed = "; a write of the daemon crossed it, and was undone" * put_back
+            self._listener.someone_wrote(f"{names}{more} written by someone else{crossed}")
         self._report_found()
 
     def _report_found(self) -> None:

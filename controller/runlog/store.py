@@ -56,7 +56,15 @@ class Store:
 
     def add(self, table: str, rows: list[Row]) -> None:
         """Moves the rows into the file: those left in the list after an error were not written."""
-        database = self.open()
+        try:
+            self._insert(self.open(), table, rows)
+        except sqlite3.DatabaseError as error:
+            if getattr(error, "sqlite_errorname", "").startswith("SQLITE_CORRUPT"):
+                self.close()
+                self._set_aside("is damaged")
+            raise
+
+    def _insert(self, database: sqlite3.Connection, table: str, rows: list[Row]) -> None:
         batch = max(1, int(TRANSACTION_SHARE * self._cap / self._row_bytes[table]))
         while rows:
             with database:
