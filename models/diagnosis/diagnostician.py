@@ -52,7 +52,7 @@ class Diagnostician:
         try:
             with np.errstate(all="raise", under="ignore"):
                 return self._explain(np.asarray(profile, dtype=float), np.asarray(readbacks, dtype=float))
-        except (ArithmeticError, ValueError):  # numbers so wild that the fit overflows or is singular
+        except (ArithmeticError, RuntimeError, ValueError):  # so wild that the fit overflows or is singular
             return _UNKNOWN
 
     def _explain(self, profile: Array, readbacks: Array) -> Diagnosis:

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.linalg import splu
 
 from ..arrays import Array
 from .balance import Balance, Indices, Mesh
@@ -105,7 +106,8 @@ class Fitter:
         places = np.append(rows, np.arange(2 * count)), np.append(columns, np.full(2 * count, spreads.size))
         charge = _CURRENT_SPREAD * balance.weights * balance.charge
         design = sparse.csc_array((np.append(values, charge), places))
-        covariance = np.linalg.inv((design.T @ design).toarray() + np.eye(design.shape[1]))
+        normal = sparse.csc_array(design.T @ design + sparse.eye_array(design.shape[1]))
+        covariance = splu(normal, "MMD_AT_PLUS_A", diag_pivot_thresh=0).solve(np.eye(design.shape[1]))
         solution = covariance @ (design.T @ target)
         misfit = target - design @ solution
 
