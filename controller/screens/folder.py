@@ -13,6 +13,7 @@ from beamwarden.controller.outputs import make_folder
 
 from .pages import displays
 from .phoebus_files import bob_file, settings_file
+from .pv_reference import pv_reference
 from .pydm_files import ui_file
 from .services import alarm_file, archive_engine_file, archive_list
 
@@ -29,6 +30,7 @@ def write_screens(
         files |= {f"{display.name}.ui": ui_file(display), f"{display.name}.bob": bob_file(display)}
     files |= {"settings.ini": settings_file(addresses), "alarms.xml": alarm_file(config)}
     files |= {"archive.txt": archive_list(config), "archive.xml": archive_engine_file(config)}
+    files["pvs.md"] = pv_reference(config)
     make_folder(folder)
     present = [name for name in files if (folder / name).exists()]
     other = [name for name in present if (folder / name).read_bytes() != files[name].encode()]

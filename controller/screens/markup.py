@@ -28,6 +28,5 @@ def channels(colour: str) -> dict[str, int]:
 def _text(value: object) -> str:
     if isinstance(value, bool):
         return str(value).lower()
-    return "".join(
-        c if c.isprintable() or c == "\n" else " " for c in str(value)
-    )  # XML has no escape for these
+    # XML has no escape for control characters.
+    return "".join(c if c.isprintable() or c == "\n" else " " for c in str(value))

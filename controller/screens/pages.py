@@ -1,4 +1,4 @@
-"""The three displays, laid out once for PyDM and Phoebus alike.
+"""The displays, laid out once for PyDM and Phoebus alike.
 
 Red, yellow and magenta are left to alarms.
 """
@@ -43,7 +43,10 @@ Column = tuple[str, Sequence[str], type[Readout] | type[Entry]]  # heading, a PV
 
 
 def displays(config: Config) -> list[Display]:
-    pages = [_overview(config), _magnets(config)]
+    supplies = _supply_columns(config)
+    pages = [_overview(config), _magnets(config, link_supplies=bool(supplies))]
+    if supplies:
+        pages.append(_supplies(config, supplies))
     return [*pages, _simulator(config)] if uses_simulator(config) else pages
 
 
@@ -77,9 +80,9 @@ def _status(bw: str) -> Iterator[Widget]:
     yield Readout(Box(MARGIN, 60, 220, 88), bw + "STATE", 36, bold=True, align="centre")
     for x, width, caption, name in (
         (244, 130, "Reward (1 is best)", "REWARD"),
-        (382, 150, "Score (familiar to 1)", "SCORE"),
-        (540, 140, "Widest envelope", "PEAK"),
-        (688, 120, "Beam loss", "LOSS"),
+        (382, 160, "Score (under 1: familiar)", "SCORE"),
+        (550, 140, "Widest envelope", "PEAK"),
+        (698, 110, "Beam loss", "LOSS"),
         (816, 396, "Suspect", "SUSPECT"),
     ):
         yield _caption(x, 42, width, caption)
@@ -117,14 +120,14 @@ def _history(bw: str) -> Iterator[Widget]:
     reward = [Curve("reward", bw + "REWARD", BLUE), Curve("beta: 1 RL, 0 ES", bw + "BETA", GREY, width=1)]
     latent = [
         Curve("familiar", bw + "VIEW:CLOUD:Y", GREY, bw + "VIEW:CLOUD:X", dots=3),
-        Curve("now", bw + "VIEW:POINT:Y", BLUE, bw + "VIEW:POINT:X", dots=13),
+        Curve("now", bw + "VIEW:POINT:Y", BLUE, bw + "VIEW:POINT:X", dots=14),
     ]
     boxes = [Box(MARGIN + 404 * i, 508, 392, 208) for i in range(3)]
     for box, title, curves in zip(
         boxes, ("Score", "Reward", "Latent space"), (score, reward, latent), strict=True
     ):
         yield from _titled(box._replace(y=488, height=20), title, curves)
-    yield StripChart(boxes[0], Axis("score", log=True), score)
+    yield StripChart(boxes[0], Axis("score", (0.01, 150), log=True), score)
     yield StripChart(boxes[1], Axis("reward", (-0.03, 1.03)), reward)
     yield Plot(boxes[2], Axis("along the main axis (σ)"), Axis("off that axis (σ)"), latent)
     for box in boxes:
@@ -136,7 +139,7 @@ def _titled(box: Box, title: str, curves: Sequence[Curve]) -> Iterator[Widget]:
     yield Label(box._replace(width=110), title, bold=True)
     x = box.x + 110
     for curve in curves:
-        text = f"{'●' if curve.dots else '- -' if curve.dashed else '—'} {curve.name}"
+        text = f"{'○' if curve.dots else '- -' if curve.dashed else '—'} {curve.name}"
         width = 8 * len(text) + 20
         yield Label(
             box._replace(x=x, width=width), text, colour=FAINT_INK if curve.colour == GREY else curve.colour
@@ -144,25 +147,45 @@ def _titled(box: Box, title: str, curves: Sequence[Curve]) -> Iterator[Widget]:
         x += width
 
 
-def _magnets(config: Config) -> Display:
-    bw, names = config.controller.prefix, config.line.names
+def _magnets(config: Config, *, link_supplies: bool) -> Display:
+    bw = config.controller.prefix
     shown = {"Setpoint": "SP", "Readback": "RB", "Proposed": "PROPOSED", "Window from": "LOW", "to": "HIGH"}
     columns: list[Column] = [(title, _each(config, bw, part), Readout) for title, part in shown.items()]
-    setpoints, readbacks = (config.machine.supply_signals(role, names) for role in ("setpoint", "readback"))
-    if len(setpoints) == len(names):
-        columns.append(("Set by hand", [signal.pv for signal in setpoints], Entry))
-    elif uses_simulator(config):
-        columns.append(("Set by hand", _each(config, config.simulator.prefix, "SP"), Entry))
-    if len(readbacks) == len(names):
-        columns.append(("Supply reads", [signal.pv for signal in readbacks], Readout))
     widgets: list[Widget] = [
-        Label(Box(MARGIN, 8, 560, 28), f"Magnets: {config.line.name}", 18, bold=True),
-        Label(Box(580, 8, 50, 28), "State", align="right", colour=FAINT_INK),
-        Readout(Box(638, 8, 130, 28), bw + "STATE", 16, bold=True, align="centre"),
-        _caption(MARGIN, 38, 756, "Setting a magnet by hand takes control from the daemon."),
+        *_heading(f"Magnets: {config.line.name}", "As the daemon sees them.", bw),
+        *[Link(Box(710, 8, 130, 28), "Set by hand", "supplies")] * link_supplies,
         *_magnet_table(config, 62, columns),
     ]
     return Display("magnets", "beamwarden magnets", widgets)
+
+
+def _supply_columns(config: Config) -> list[Column]:
+    """The machine's own PVs. They change with every frame, which is a load for PyDM: hence a page apart."""
+    names, columns = config.line.names, list[Column]()
+    setpoints, readbacks = (config.machine.supply_signals(role, names) for role in ("setpoint", "readback"))
+    if len(setpoints) == len(names):
+        columns.append(("Setpoint", [signal.pv for signal in setpoints], Entry))
+    elif uses_simulator(config):
+        columns.append(("Setpoint", _each(config, config.simulator.prefix, "SP"), Entry))
+    if columns and len(readbacks) == len(names):
+        columns.append(("Readback", [signal.pv for signal in readbacks], Readout))
+    return columns
+
+
+def _supplies(config: Config, columns: Sequence[Column]) -> Display:
+    warning = "The machine's own PVs, in its units. Setting one takes control from the daemon."
+    widgets = [
+        *_heading(f"Supplies: {config.line.name}", warning, config.controller.prefix),
+        *_magnet_table(config, 62, columns),
+    ]
+    return Display("supplies", "beamwarden supplies", widgets)
+
+
+def _heading(title: str, note: str, bw: str) -> Iterator[Widget]:
+    yield Label(Box(MARGIN, 8, 490, 28), title, 18, bold=True)
+    yield Label(Box(510, 8, 50, 28), "State", align="right", colour=FAINT_INK)
+    yield Readout(Box(568, 8, 130, 28), bw + "STATE", 16, bold=True, align="centre")
+    yield _caption(MARGIN, 38, 686, note)
 
 
 def _simulator(config: Config) -> Display:

@@ -8,8 +8,8 @@ from xml.etree.ElementTree import Element
 from . import widgets as w
 from .markup import add, channels, document
 
-STRIP_INTERVAL = 0.2  # s between a strip chart's points
-REDRAWS_PER_SECOND = 10
+STRIP_INTERVAL = 0.25  # s between a strip chart's points
+REDRAWS_PER_SECOND = 4
 
 _CLASSES = {  # the module under pydm.widgets, and the Qt class that it extends
     "PyDMLabel": ("label", "QLabel"),
@@ -101,7 +101,8 @@ def _describe(widget: w.Widget) -> tuple[str, dict[str, Any]]:
             return "PyDMRelatedDisplayButton", {"text": widget.text} | target
         case w.Plot():
             low, high = map(float, widget.x.span or (0, 1))
-            span = {"minXRange": low, "maxXRange": high, "autoRangeX": False} if widget.x.span else {}
+            # In this order: a range is ignored while autoRangeX is on.
+            span = {"autoRangeX": False, "minXRange": low, "maxXRange": high} if widget.x.span else {}
             return "PyDMWaveformPlot", _plot(widget) | {"xLabels": [widget.x.title]} | span
         case w.StripChart():
             timing = {"updateInterval": STRIP_INTERVAL, "timeSpan": float(widget.seconds)}

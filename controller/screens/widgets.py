@@ -81,7 +81,7 @@ class Link:
 
 @dataclass(frozen=True)
 class Curve:
-    name: str  # empty: not in the legend
+    name: str
     y: str
     colour: str
     x: str | None = None  # None on a strip chart
@@ -110,7 +110,7 @@ class StripChart:
     box: Box
     y: Axis
     curves: Sequence[Curve]
-    seconds: int = 120
+    seconds: int = 180
 
 
 Widget = Label | Readout | StaleSign | Entry | Choice | Command | Link | Plot | StripChart
