@@ -1,7 +1,6 @@
 """How often the diagnosis names the right element and size: python benchmarks/diagnosis.py [--config F]"""
 
 import argparse
-import itertools
 import time
 from typing import NamedTuple
 
@@ -9,8 +8,10 @@ import numpy as np
 from hardware import describe_hardware
 
 from beamwarden.config import load_config
+from beamwarden.controller.core import Core, Frame, Mode
 from beamwarden.models.diagnosis import Diagnostician
 from beamwarden.models.familiar import draw_source
+from beamwarden.models.folder import load_model
 from beamwarden.models.plant import Plant
 from beamwarden.models.reward import reward
 
@@ -22,6 +23,12 @@ class Fault(NamedTuple):
     kind: str
     index: int
     size: float
+
+
+class Condition(NamedTuple):
+    spread: float  # T/m, of the setpoints about the reference
+    imperfect: bool = True  # every gain off by 0.5 %, and every position by 2 mm
+    es_frames: int = 0  # for which ES works against the fault first
 
 
 def draw_fault(kind, config, nominal, rng):
@@ -60,17 +67,26 @@ def draw_costly_fault(kind, config, plant, rng):
             return fault
 
 
-def measure(faults, spread, imperfect, config, plant, rng):
-    """A noisy pulse with a familiar source, and setpoints this far from the reference."""
+def measure(faults, condition, config, model, plant, rng):
+    """A noisy pulse from a familiar source."""
     plant.play(None)
     count = len(plant.setpoints)
     plant.source[:] = draw_source(plant.beamline.source, config.familiar, rng)
-    plant.setpoints = plant.readbacks = plant.beamline.reference + rng.normal(0, spread, count)
-    if imperfect:
+    plant.setpoints = plant.readbacks = plant.beamline.reference + rng.normal(0, condition.spread, count)
+    if condition.imperfect:
         plant.gains += 0.005 * rng.choice([-1, 1], count)
         plant.displacements += 0.002 * rng.choice([-1, 1], count)
     for fault in faults:
         apply(fault, plant)
+    if condition.es_frames:
+        core = Core(config, model)
+        core.set_setpoints(plant.setpoints)
+        core.set_mode(Mode.ES)
+        for _ in range(condition.es_frames):
+            pulse = plant.pulse()
+            write = core.step(Frame(pulse.count, pulse.beam_on, pulse.readbacks, pulse.profile)).write
+            if write is not None:
+                plant.write(write)
     return plant.pulse()
 
 
@@ -87,7 +103,8 @@ def judge(diagnosis, faults, config):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--config")
-    parser.add_argument("--cases", type=int, default=200, help="for each cell of the table")
+    parser.add_argument("--model", help="a model folder for that line (default: the config's)")
+    parser.add_argument("--cases", type=int, default=100, help="for each cell of the table")
     parser.add_argument("--seed", type=int, default=7001)
     parser.add_argument("--misses", action="store_true", help="list each wrong answer")
     args = parser.parse_args()
@@ -100,21 +117,24 @@ def main():
         "no fault": [],
         "two faults": ["moved", "gain"],
     }
-    columns = list(itertools.product((False, True), (config.familiar.setpoint, 0.5)))
+    model, familiar = load_model(args.model or config.controller.model, config), config.familiar.setpoint
+    columns = {
+        "exact machine": Condition(familiar, imperfect=False),
+        "imperfect": Condition(familiar),
+        "and 0.5 T/m off": Condition(0.5),
+        "or after ES": Condition(familiar, es_frames=300),
+    }
     print(describe_hardware())
     print(f"{config.line.name}, seed {args.seed}. % of {args.cases}: right element / and size within 20 %")
-    print(
-        f"{'':12}"
-        + "".join(f"{'imperfect' if off else 'exact'}, {spread} T/m".rjust(22) for off, spread in columns)
-    )
+    print(f"{'':12}" + "".join(f"{title:>18}" for title in columns))
     seconds, losses = [], []
     for label, kinds in rows.items():
         cells = []
-        for imperfect, spread in columns:
+        for condition in columns.values():
             verdicts = []
             for _ in range(args.cases):
                 faults = [draw_costly_fault(kind, config, plant, rng) for kind in kinds]
-                pulse = measure(faults, spread, imperfect, config, plant, rng)
+                pulse = measure(faults, condition, config, model, plant, rng)
                 start = time.process_time()
                 diagnosis = diagnostician.explain(pulse.profile, pulse.readbacks)
                 seconds.append(time.process_time() - start)
@@ -122,8 +142,8 @@ def main():
                 verdicts.append(judge(diagnosis, faults, config))
                 if args.misses and not all(verdicts[-1]):
                     print(f"  {faults} at {pulse.readbacks[[f.index for f in faults]]} T/m: {diagnosis.text}")
-            cells.append("{:.1f} / {:.1f}".format(*100 * np.mean(verdicts, axis=0)).rjust(22))
-        print(f"{label:12}" + "".join(cells))
+            cells.append("{:.1f} / {:.1f}".format(*100 * np.mean(verdicts, axis=0)).rjust(18))
+        print(f"{label:12}" + "".join(cells), flush=True)
     median, worst = 1e3 * np.percentile(seconds, [50, 100])
     print(
         f"{np.mean(losses):.0%} of the beams hit the wall. CPU: median {median:.1f} ms, worst {worst:.1f} ms"
