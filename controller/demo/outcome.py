@@ -45,13 +45,14 @@ class Outcome:
 def play_untuned(config: Config, scenario: Scenario, frames: int, *, seed: int, shown: int) -> Untuned:
     plant = Plant(config, seed=seed, noise=False)
     plant.play(scenario)
-    magnet, trace, sizes = config.line.magnet_index(MAGNET), np.empty((3, frames)), np.empty(0)
+    magnet, trace = config.line.magnet_index(MAGNET), np.empty((3, frames))
+    sizes = np.empty((2, config.line.points))
     for frame in range(frames):
         profile = plant.pulse().true_profile
         beam = summarise(profile, config.line.pipe_radius)
         trace[:, frame] = beam.reward(config.reward), beam.is_loss, plant.displacements[magnet]
         if frame == shown:
-            sizes = profile[:2]
+            sizes[:] = profile[:2]
     reward, loss, displacement = trace
     return Untuned(reward, loss, displacement, sizes)
 

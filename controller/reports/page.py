@@ -33,7 +33,7 @@ body { font: 15px/1.45 sans-serif; color: #222; max-width: 1100px; margin: 2em a
 h2 { margin-top: 1.8em; border-bottom: 1px solid #ccc }
 table { border-collapse: collapse; margin: 1em 0; font-variant-numeric: tabular-nums }
 th, td { padding: .2em .8em; border-bottom: 1px solid #e2e2e2; text-align: left; vertical-align: top }
-td { overflow-wrap: anywhere }
+td:last-child { overflow-wrap: anywhere }
 td:first-child { white-space: nowrap }
 figure { margin: 1em 0; break-inside: avoid }
 figcaption { color: #555; font-size: .9em }

@@ -1,11 +1,11 @@
 """The figures of a run report."""
 
 from collections.abc import Sequence
-from datetime import datetime
+from datetime import datetime, tzinfo
 
 import numpy as np
+from matplotlib import dates
 from matplotlib.axes import Axes
-from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 
 from beamwarden.config.pvs import STATES
 from beamwarden.config.scenario import MILLI
@@ -25,8 +25,8 @@ Stay = tuple[str, float, float]  # a state, from when, until when
 
 def legend_above(axes: Axes) -> None:
     """In the title's row, where it covers no data."""
-    place = {"loc": "lower right", "bbox_to_anchor": (1, 1), "borderaxespad": 0, "borderpad": 0.1}
-    axes.legend(ncols=8, fontsize=9, columnspacing=1.2, handlelength=1.6, **place)
+    place = {"bbox_to_anchor": (1, 1), "borderaxespad": 0, "borderpad": 0.1}
+    axes.legend(loc="lower right", ncols=8, fontsize=9, columnspacing=1.2, handlelength=1.6, **place)
 
 
 def draw_pipe(axes: Axes, radius: float, magnet_spans: Sequence[tuple[float, float]]) -> None:
@@ -57,18 +57,12 @@ def add_timeline(page: Page, log: RunLog, stays: Sequence[Stay], start: float, e
         _draw_range(reward, timeline.time, timeline.reward, end - start)
         if len(lost := timeline.time[timeline.loss == 1]):
             lost = lost[np.unique((lost - start) * TIME_BINS // (end - start), return_index=True)[1]]
-            reward.plot(lost / _DAY, np.full(len(lost), 0.03), "|", color=RED, label="beam loss")
+            reward.plot(lost / _DAY, np.full(len(lost), -0.06), "|", color=RED, label="beam loss")
             legend_above(reward)
         zone = datetime.fromtimestamp(start).astimezone().tzinfo
-        reward.set(title="Beam quality", ylabel="reward", ylim=(0, 1.02), xlabel=f"time ({zone})")
+        reward.set(title="Beam quality", ylabel="reward", ylim=(-0.12, 1.02), xlabel=f"time ({zone})")
         reward.set_xlim(start / _DAY, end / _DAY)
-        locator = AutoDateLocator(zone, minticks=3)
-        reward.xaxis.set_major_locator(locator)
-        clock = ["%Y", "%b", "%d %b", "%H:%M", "%H:%M", "%H:%M:%S"]
-        on_the_turn = ["", "%Y", "%d %b", "%d %b", "%H:%M", "%H:%M:%S"]
-        reward.xaxis.set_major_formatter(
-            ConciseDateFormatter(locator, zone, clock, zero_formats=on_the_turn, show_offset=False)
-        )
+        _show_clock_times(reward, zone)
         figure.align_ylabels()
         page.figure(figure, "The curves span the lowest and the highest value of all frames at each time.")
 
@@ -97,6 +91,16 @@ def add_changes(page: Page, names: Sequence[str], changes: Array) -> None:
         axes.set_xticks(named, [literal(names[i]) for i in named], rotation=90)
         axes.set_ylabel("change (T/m)")
         page.figure(figure, "The last setpoint in the log minus the first, whoever made the change.")
+
+
+def _show_clock_times(axes: Axes, zone: tzinfo | None) -> None:
+    usual = ["%Y", "%b", "%d %b", "%H:%M", "%H:%M", "%H:%M:%S"]
+    on_the_turn = ["", "%Y", "%d %b", "%d %b", "%H:%M", "%H:%M:%S"]
+    locator = dates.AutoDateLocator(zone, minticks=3)  # type: ignore[no-untyped-call]
+    labels = dates.ConciseDateFormatter(  # type: ignore[no-untyped-call]
+        locator, zone, usual, zero_formats=on_the_turn, show_offset=False
+    )
+    axes.xaxis.set(major_locator=locator, major_formatter=labels)
 
 
 def _draw_range(axes: Axes, times: Array, values: Array, seconds: float) -> None:
