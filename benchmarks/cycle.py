@@ -1,12 +1,14 @@
 """The whole cycle at `--rate 0`, and the decision alone, against the floor of a bare caproto put and get."""
 
 import argparse
+import asyncio
 import os
 import time
 
 import numpy as np
+from caproto.asyncio import client as asyncio_client
 from caproto.server import PVGroup, pvproperty, run
-from caproto.threading.client import Context
+from caproto.threading import client as threading_client
 from hardware import describe_hardware
 from rig import between, open_lab, run_for
 
@@ -24,20 +26,35 @@ class Floor(PVGroup):
     frame = pvproperty(name="FRAME", value=np.ones(16024), dtype=float)
 
 
+def with_threads(seconds):
+    with threading_client.Context() as context:
+        setpoints, frame = context.get_pvs("FLOOR:SP", "FLOOR:FRAME", timeout=30)
+        values, moments = np.ones(22), [time.perf_counter()]
+        while moments[-1] < moments[0] + seconds:
+            setpoints.write(values, wait=True)
+            frame.read()
+            moments.append(time.perf_counter())
+    return moments
+
+
+async def with_asyncio(seconds):
+    async with asyncio_client.Context() as context:
+        setpoints, frame = await context.get_pvs("FLOOR:SP", "FLOOR:FRAME", timeout=30)
+        values, moments = np.ones(22), [time.perf_counter()]
+        while moments[-1] < moments[0] + seconds:
+            await setpoints.write(values, wait=True)
+            await frame.read()
+            moments.append(time.perf_counter())
+    return moments
+
+
 def floor_ms(seconds):
+    """By the faster of caproto's two clients."""
     with open_lab() as lab:
-        lab.start(
-            "python", os.path.realpath(__file__), "--serve", env={"EPICS_CA_SERVER_PORT": str(lab.ioc_port)}
-        )
+        lab.start("python", os.path.realpath(__file__), "--serve", lab.ioc_port)
         lab.get("FLOOR:SP")
-        with Context() as context:
-            setpoints, frame = context.get_pvs("FLOOR:SP", "FLOOR:FRAME", timeout=30)
-            values, moments = np.ones(22), [time.perf_counter()]
-            while moments[-1] < moments[0] + seconds:
-                setpoints.write(values, wait=True)
-                frame.read()
-                moments.append(time.perf_counter())
-    return 1e3 * np.median(np.diff(moments))
+        runs = with_threads(seconds), asyncio.run(with_asyncio(seconds))
+    return 1e3 * min(np.median(np.diff(moments)) for moments in runs)
 
 
 def cycles_ms(seconds):
@@ -61,16 +78,18 @@ def decision_ms(mode, frames=2000):
         frame, start = Frame(pulse.count, True, pulse.readbacks, pulse.profile), time.perf_counter()
         decision = core.step(frame)
         durations.append(time.perf_counter() - start)
-        plant.write(decision.write)
+        if decision.write is not None:
+            plant.write(decision.write)
     return 1e3 * np.median(durations)
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seconds", type=float, default=10, help="for each measurement")
-    parser.add_argument("--serve", action="store_true", help="be the floor's server")
+    parser.add_argument("--serve", metavar="PORT", help="be the floor's server")
     args = parser.parse_args()
     if args.serve:
+        os.environ["EPICS_CA_SERVER_PORT"] = args.serve
         run(Floor(prefix="FLOOR:").pvdb, interfaces=["127.0.0.1"])
         return
     floor = floor_ms(args.seconds)

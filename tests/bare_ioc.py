@@ -1,7 +1,7 @@
 """A stock caproto server with the two PVs that the daemon needs, and no limits, units or fields.
 
 TEST:FAULT names the way in which it misbehaves, or is merely imperfect.
-TEST:PUTS counts the puts to QUADS:SP.
+TEST:PUTS counts the puts to QUADS:SP. TEST:CROSSING is what a simulated operator gave Q07.
 """
 
 import asyncio
@@ -16,7 +16,7 @@ from beamwarden.config import load_config
 from beamwarden.models.plant import Plant
 
 PERIOD = 0.025  # s
-Q07, OPERATORS_Q07 = 6, -0.625
+Q07 = 6
 LATENESS = 0.15  # s, of the setpoints' monitors
 PLANT = Plant(load_config(), seed=1)
 NOISE = np.random.default_rng(1)
@@ -28,6 +28,7 @@ class Bare(PVGroup):
     setpoints = pvproperty(name="SIM:QUADS:SP", value=PLANT.setpoints.tolist(), alarm_group="machine")
     fault = pvproperty(name="TEST:FAULT", value="none", dtype=ChannelType.STRING, alarm_group="test")
     puts = pvproperty(name="TEST:PUTS", value=0, alarm_group="test")
+    crossing = pvproperty(name="TEST:CROSSING", value=0.0, alarm_group="test")
     permit = pvproperty(name="SIM:PERMIT", value=1, alarm_group="test")
 
     @setpoints.putter
@@ -44,9 +45,10 @@ class Bare(PVGroup):
             values[Q07] = min(values[Q07], PLANT.beamline.reference[Q07] - 0.5)
         while fault == "mute" and self.fault.value == "mute":
             await asyncio.sleep(PERIOD)
-        if fault == "cross":  # an operator's write lands just before this put
-            theirs = np.array(instance.value, dtype=float)
-            theirs[Q07] = OPERATORS_Q07
+        if fault.endswith("cross"):  # an operator's write lands just before this put
+            theirs = np.array(instance.value if fault == "cross" else values, dtype=float)
+            theirs[Q07] += 0.05 if fault == "cross" else 1e-4  # so near that it could be rounding
+            await self.crossing.write(theirs[Q07])
             await instance.write(theirs, verify_value=False)
             await self.fault.write("none")
         return values

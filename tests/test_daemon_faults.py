@@ -4,7 +4,7 @@ import signal
 
 import numpy as np
 import pytest
-from bare_ioc import OPERATORS_Q07, PLANT, Q07
+from bare_ioc import PLANT, Q07
 from daemon_helpers import (
     TUNING,
     assert_stands_still,
@@ -164,11 +164,12 @@ def test_restore_needs_neither_beam_nor_frames_nor_an_acknowledgement(tuning, fa
     assert tuning.get("BW:STATE") == state
 
 
-def test_an_operators_write_stands_though_our_put_crossed_it(tuning):
-    tuning.put("TEST:FAULT", "cross")
+@pytest.mark.parametrize("crossing", ["cross", "near cross"])
+def test_an_operators_write_stands_though_our_put_crossed_it(tuning, crossing):
+    tuning.put("TEST:FAULT", crossing)
     wait_for_message(tuning, "IDLE", "Q07 written by someone else; a write of the daemon crossed it")
     assert tuning.get("BW:MODE") == "MONITOR"
-    assert tuning.get("SIM:QUADS:SP")[Q07] == OPERATORS_Q07
+    assert tuning.get("SIM:QUADS:SP")[Q07] == tuning.get("TEST:CROSSING")
     assert_stands_still(tuning, "TEST:PUTS")
 
 

@@ -1,7 +1,7 @@
 """Against a real EPICS base IOC with other names and units, scalar `ao` records and four waveforms."""
 
-import os
 import random
+import time
 
 import pytest
 import site_ioc
@@ -17,7 +17,7 @@ from daemon_helpers import (
 
 from beamwarden.controller.runlog import read_run_log
 
-KILLS = int(os.environ.get("BEAMWARDEN_TEST_KILLS", "2"))
+KILLS = 20
 CURRENTS = [f"LAB:PS{number}:I_SET" for number in range(1, 23)]
 SCENARIO = (
     "{frames: 1200, ramps: [{target: Q06.dz, points: [[0, 0], [1000, 0.4]]}]}"  # doing nothing loses beam
@@ -97,37 +97,45 @@ def test_a_record_that_refuses_puts_is_a_fault(site, found):
 
 
 def test_a_clamped_put_is_a_fault_and_the_new_drive_limit_holds_from_then_on(site):
-    site.wait_for("BW:STATE", "IDLE")
-    limit = site.get(CURRENTS[0])
-    site.put(f"{CURRENTS[0]}.DRVH", limit)
+    found = 1.4 / site_ioc.PER_AMPERE  # beyond the policy's range, so the new limit will shut it out
+    site.put(CURRENTS[0], found)
+    site.wait_for("BW:Q01:SP", pytest.approx(1.4))
+    take_control(site, "RL")
+    site.put("LAB:PERMIT", 0)
+    site.wait_for("BW:STATE", "HOLD")
+    assert_stands_still(site, CURRENTS[0])
+    site.put(f"{CURRENTS[0]}.DRVL", limit := site.get(CURRENTS[0]))
     site.put("BW:MODE", "ES")
+    site.put("LAB:PERMIT", 1)
     wait_for_message(site, "FAULT", "Q01 put clamped")
     assert_stands_still(site, *CURRENTS)
     site.put("BW:ACK", 1)
     wait_for_writes(site, 60)
-    assert site.get("BW:Q01:LOW") == limit * site_ioc.PER_AMPERE
+    assert site.get("BW:Q01:HIGH") == limit * site_ioc.PER_AMPERE
+    site.put(f"{CURRENTS[0]}.DRVL", -float(site_ioc.DRIVE_LIMIT))
     restore(site)
-    site.put(f"{CURRENTS[0]}.DRVH", float(site_ioc.DRIVE_LIMIT))
+    assert site.get(CURRENTS[0]) == found
 
 
-@pytest.mark.timeout(120 + 60 * KILLS)
+@pytest.mark.timeout(30 * KILLS)
 def test_restore_is_exact_after_kill_9(site):
-    rng = random.Random(4)
+    rng, moved = random.Random(4), 0
     for _ in range(KILLS):
-        site.put(CURRENTS[7], rng.uniform(-1, 1))
+        site.put(CURRENTS[7], current := rng.uniform(-1, 1))
+        site.wait_for("BW:Q08:SP", current * site_ioc.PER_AMPERE)
         found = read_currents(site)
-        take_control(site, rng.choice(["AUTO", "ES"]))
-        with pytest.raises(Exception, match="timed out"):
-            site.daemon.wait(rng.uniform(0, 0.6))
+        site.put("BW:MODE", rng.choice(["AUTO", "ES"]))
+        time.sleep(0.6 * rng.random() ** 2)  # often early: around the first write
         site.daemon.kill()
         site.daemon.wait()
         assert read_run_log(site.state_dir).events
         site.daemon = site.start_daemon(*site.arguments)
         site.wait_for("BW:STATE", "IDLE")
         assert site.get("BW:STEPS") == 0
-        assert read_currents(site) != found
+        moved += read_currents(site) != found
         restore(site)
         assert read_currents(site) == found
+    assert moved >= KILLS / 4
 
 
 def test_it_tunes_and_rides_out_a_moving_magnet(site):

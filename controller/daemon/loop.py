@@ -3,7 +3,7 @@
 import asyncio
 import logging
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from importlib.metadata import version
 
 from beamwarden.config.pvs import controller_pvs
@@ -46,7 +46,8 @@ class Daemon:
         self._status = Status(self._server, config, self._core, gate.cloud)
         self._suspects = SuspectFinder(config, self._name_suspect)
         self._saved = folder.load_setpoints()  # the restore point, in the PVs' units
-        self._saved_is_on_disk = self._saved_is_verified = True
+        self._saved_is_on_disk = True
+        self._after_reading: Callable[[], None] | None = None  # set while a read must precede any write
         if self._saved is not None:
             self._core.restore_point = self._saved * self._link.setpoints.to_si
         self._restore_point = self._core.restore_point
@@ -103,9 +104,9 @@ class Daemon:
 
     def _decide(self, found: Frame | str) -> None:
         setpoints, obstacle = self._link.setpoints, self._link.write_obstacle()
-        if not self._saved_is_verified and setpoints.busy is None:
-            self._saved_is_verified = True  # by the time that the setpoints are no longer busy
-            setpoints.refresh(self._correct_restore_point)
+        if self._after_reading and setpoints.busy is None:
+            setpoints.refresh(self._after_reading)
+            self._after_reading = None
         may_write = not obstacle and setpoints.busy is None
         frame = None
         if isinstance(found, str) or obstacle:
@@ -130,6 +131,7 @@ class Daemon:
             self._core.set_mode(Mode(put.value))
         elif put.value:
             (self._core.restore if put.name == "RESTORE" else self._core.acknowledge)()
+            self._after_reading = self._after_reading or self._report  # a drive limit may have been mended
         self._report()
         return self._core.mode.value if put.name == "MODE" else 0
 
@@ -160,7 +162,7 @@ class Daemon:
         core = self._core
         if core.restore_point is not self._restore_point:  # control has just been taken
             self._set_restore_point()
-            self._saved_is_verified = False
+            self._after_reading = self._correct_restore_point
         could_write = core.mode.controls and core.state is not State.FAULT
         if self._saved is None or self._saved_is_on_disk or not could_write:
             return

@@ -44,15 +44,21 @@ class SetpointPV:
         self.seen: Array | None = None  # the last value that the server reported
         self._echoes: deque[_Echo] = deque(maxlen=MOST_ECHOES)
         self._exact_echoes = 0
+        self._seemed_rounded: Array | None = None  # the put that the last monitor passed for
         self._before_outage: list[Array] = []
 
     @property
-    def expects_echo(self) -> bool:
+    def _expects_echo(self) -> bool:
         while (
             self.unconfirmed is None and self._echoes and self._echoes[0].sent < time.monotonic() - ECHO_LIFE
         ):
             self._echoes.popleft()
         return bool(self._echoes)
+
+    @property
+    def may_have_overwritten(self) -> bool:
+        """Whether a put of ours has landed on someone's write, or may still."""
+        return self._expects_echo or (self.theirs is not None and bool((self.theirs != self.seen).any()))
 
     def problem(self) -> str:
         latest = self.channel.latest
@@ -91,7 +97,7 @@ class SetpointPV:
     def adopt(self, values: Array | None) -> None:
         """Start again from what the PV holds."""
         self.value = self.seen = values
-        self.unconfirmed = self.theirs = None
+        self.unconfirmed = self.theirs = self._seemed_rounded = None
         self._echoes.clear()
         self._exact_echoes = 0
 
@@ -115,6 +121,12 @@ class SetpointPV:
 
     def _classify(self, before: Array, values: Array) -> None:
         self.seen = values
+        if self._seemed_rounded is not None and (values != before).any():
+            put, self._seemed_rounded = self._seemed_rounded, None
+            if (values == put).all():  # here is the true echo, so the one before was someone's near miss
+                self.theirs, self.value = before, values
+                self._note_moves(_gaps(values, before))
+                return
         changed = (values != before) & ((values == values) | (before == before))  # NaN to NaN is no change
         if self._is_echo(values, bool(changed.any())) or not changed.any():
             return
@@ -128,12 +140,15 @@ class SetpointPV:
         self.moved = np.maximum(self.moved, gaps * abs(self.to_si))
 
     def _is_echo(self, values: Array, changed: bool) -> bool:
-        if not self.expects_echo:
+        if not self._expects_echo:
             return False
-        exact = next((i for i, echo in enumerate(self._echoes) if echo.matches(values)), None)
+        due = self._echoes if changed else [self._echoes[0]]  # a mere repeat may equal a later put by chance
+        exact = next((i for i, echo in enumerate(due) if echo.matches(values)), None)
         rounded = changed and self.unconfirmed is not None and exact is None and not self.off_by(values).any()
         if exact is None and not rounded:
             return False
+        if rounded:
+            self._seemed_rounded = self.unconfirmed
         if changed and self._exact_echoes < EXACT_ECHOES:
             as_put = exact is not None and (self._echoes[exact].forms[0] == values).all()
             self._exact_echoes = self._exact_echoes + 1 if as_put else 0

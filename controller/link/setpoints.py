@@ -43,7 +43,7 @@ class Setpoints:
         self._all_echoed = asyncio.Event()
         self._asked: Array | None = None  # the last write, T/m
         # Two daemons with one model would write equal values, and each take the other's for its echo.
-        self._signature = 1 - random.SystemRandom().uniform(1e-10, 1e-9)
+        self._signature = 1 - random.SystemRandom().uniform(1e-13, 4e-12)
 
     @property
     def raw(self) -> Array | None:
@@ -100,7 +100,7 @@ class Setpoints:
             self._connected ^= {pv}
             self._report_found()
         if self.busy is None and pv.moved.any():
-            if pv.expects_echo:
+            if pv.may_have_overwritten:
                 self._start({})
             else:
                 pv.adopt(pv.seen)
