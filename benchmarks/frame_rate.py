@@ -15,7 +15,7 @@ from beamwarden.controller.runlog import read_run_log
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rate", type=float, default=120)
-    parser.add_argument("--seconds", type=float, default=60, help="under each of RL and ES")
+    parser.add_argument("--seconds", type=float, default=60, help="under each of RL, ES and AUTO")
     args, config = parser.parse_args(), load_config()
     watched = [f"BW:{pv.name}" for pv in controller_pvs(config)]
     watched += [f"SIM:{pv.name}" for pv in machine_pvs(config) if pv.length < config.line.points]
@@ -24,6 +24,8 @@ def main():
         daemon = lab.start_daemon()
         lab.start("camonitor", "-w", 30, *watched).wait_for_output("BW:HEARTBEAT")
         spans = {mode: run_for(lab, mode, args.seconds) for mode in ("RL", "ES")}
+        lab.put("SIM:SCENARIO", "moving-magnet")  # adds the diagnosis and the rehearsals of a hand-back
+        spans["AUTO, moving magnet"] = run_for(lab, "AUTO", args.seconds)
         daemon.stop()
         timeline = read_run_log(lab.state_dir).timeline
     print(f"{describe_hardware()}; load {os.getloadavg()[0]:.1f}; {len(watched)} PVs watched")

@@ -13,7 +13,8 @@ from beamwarden.ioc.server import add_server_arguments, log_to_stderr, stop_even
 
 from .options import add_config, add_model
 
-_SWITCH_SECONDS = 0.0005  # the longest that a side thread keeps the control loop waiting; 5 ms by default
+# The longest wait for a side thread to yield, 5 ms by default. A frame meets it each time NumPy lets go.
+_SWITCH_SECONDS = 0.0001
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
