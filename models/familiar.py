@@ -7,10 +7,14 @@ from beamwarden.config.schema import Familiar
 from .arrays import Array
 
 
-def draw_source(nominal: Array, spread: Familiar, rng: np.random.Generator, *batch: int) -> Array:
+def source_reach(nominal: Array, spread: Familiar) -> Array:
+    """How far each of X, Y, X', Y' and the current may be from nominal."""
     x, y, _, _, current = nominal
-    reach = np.array([x * spread.size, y * spread.size, spread.slope, spread.slope, current * spread.current])
-    source: Array = nominal + reach * rng.uniform(-1, 1, (*batch, len(nominal)))
+    return np.array([x * spread.size, y * spread.size, spread.slope, spread.slope, current * spread.current])
+
+
+def draw_source(nominal: Array, spread: Familiar, rng: np.random.Generator, *batch: int) -> Array:
+    source: Array = nominal + source_reach(nominal, spread) * rng.uniform(-1, 1, (*batch, len(nominal)))
     return source
 
 

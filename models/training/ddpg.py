@@ -19,7 +19,7 @@ from ..arrays import Array, Binning
 from ..kernel import SOURCE_SIZE
 from ..policy import Features
 from .dataset import Cases, Sampler, centre_and_scale
-from .environment import BeamlineEnv, action_span
+from .environment import BeamlineEnv, JumpMargin, action_span
 from .presets import PolicyPlan
 
 RIDGE = 1e-6  # keeps the projection finite where there is no noise
@@ -145,10 +145,10 @@ class PolicyLearner:
         return {**self._features.tensors, **actor, "middle": middle, "reach": reach}
 
     def _make_environment(self) -> gymnasium.Env[Array, Array]:
-        features = self._features
+        features, margin = self._features, self._plan.jump_margin
         shape = features(features.tensors["centre"]).shape
         return gymnasium.wrappers.TransformObservation(
-            BeamlineEnv(self._config),
+            JumpMargin(self._config, margin) if margin else BeamlineEnv(self._config),
             lambda profile: features(features.binning(profile)),
             gymnasium.spaces.Box(-np.inf, np.inf, shape, np.float32),
         )

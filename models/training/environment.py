@@ -1,5 +1,6 @@
 """The simulated plant as a Gymnasium environment."""
 
+from itertools import product
 from typing import Any
 
 import gymnasium
@@ -7,13 +8,16 @@ import numpy as np
 
 from beamwarden.config.schema import Config
 
-from ..arrays import CHANNELS, Array
-from ..familiar import draw_setpoints, draw_source
+from ..arrays import CHANNELS, Array, Binning
+from ..beamline import Beamline
+from ..familiar import draw_setpoints, draw_source, source_reach
+from ..kernel import SOURCE_SIZE
 from ..plant import Plant
 from ..reward import reward
 
 EPISODE_FRAMES = 5
 OBSERVATION_LIMIT = 1e3  # m and rad
+CLEARANCE = 0.92  # share of the pipe radius that a beam may fill after the worst jump of the source
 
 
 def action_span(config: Config) -> tuple[Array, Array]:
@@ -72,3 +76,28 @@ class BeamlineEnv(gymnasium.Env[Array, Array]):
         pulse = plant.pulse()
         observation = np.clip(pulse.profile.astype(np.float32), -OBSERVATION_LIMIT, OBSERVATION_LIMIT)
         return observation, reward(pulse.true_profile, self._config)
+
+
+class JumpMargin(gymnasium.Wrapper[Array, Array, Array, Array]):
+    """Charges for a setting at which some other familiar beam would come near the wall.
+
+    When the source jumps, one pulse passes the magnets as they were set for the last beam.
+    """
+
+    def __init__(self, config: Config, weight: float) -> None:
+        super().__init__(BeamlineEnv(config))
+        self._weight, self._beamline = weight, Beamline(config.line)
+        self._binning = Binning(config.line.points, 250)
+        nominal, corners = self._beamline.source, [(*signs, 1) for signs in product((-1, 1), repeat=4)]
+        self._sources = nominal + source_reach(nominal, config.familiar) * np.array(corners)
+        self._allowed = max(CLEARANCE, self._worst_fill(self._beamline.reference))
+
+    def step(self, action: Array) -> tuple[Array, float, bool, bool, dict[str, Any]]:
+        observation, earned, terminated, truncated, info = super().step(action)
+        excess = max(0.0, self._worst_fill(info["after"][SOURCE_SIZE:]) - self._allowed)
+        return observation, float(earned) - self._weight * min(excess, 1.0), terminated, truncated, info
+
+    def _worst_fill(self, gradients: Array) -> float:
+        rows = np.broadcast_to(gradients, (len(self._sources), len(gradients)))
+        sizes = self._beamline.solve_binned(self._binning, rows, self._sources)[:, :2]
+        return float(sizes.max()) / self._beamline.line.pipe_radius

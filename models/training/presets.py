@@ -21,6 +21,7 @@ class PolicyPlan:
     critic_rate: float
     noise: float  # standard deviation of exploration, in actions of -1 to 1
     anneal: bool  # let the rates and the noise fall as training proceeds
+    jump_margin: float  # reward charged per pipe radius by which a jump of the source could come too close
     soft_update: float = 0.005
 
 
@@ -59,7 +60,7 @@ _POLICY = PolicyPlan(
     actor=(64, 64),
     critic=(256, 256),
     environments=4,
-    updates=30_000,
+    updates=40_000,
     warm_up=2000,
     buffer=60_000,
     batch=128,
@@ -68,6 +69,7 @@ _POLICY = PolicyPlan(
     critic_rate=1e-3,
     noise=0.15,
     anneal=True,
+    jump_margin=0.3,
 )
 _SMALL_VAE = VaePlan(
     bins=125, latent=3, kl_weight=1e-3, updates=3000, batch=128, rate=2e-3, reference="standard"
@@ -107,6 +109,7 @@ PAPER = Preset(
         critic_rate=1e-4,
         noise=0.1,
         anneal=False,
+        jump_margin=0.0,
     ),
     vaes={"latent3": _PAPER_VAE, "latent2": replace(_PAPER_VAE, latent=2)},
     gates={"hybrid": "latent3", "paper": "latent3"},
