@@ -1,6 +1,9 @@
 """The generated displays, in the real PyDM, against both live processes."""
 
 import json
+import os
+import signal
+import socket
 import subprocess
 import sys
 from contextlib import contextmanager
@@ -8,7 +11,7 @@ from pathlib import Path
 from xml.etree import ElementTree
 
 import pytest
-from processes import wait_for
+from processes import PATIENCE, wait_for
 
 from beamwarden.config import load_config
 from beamwarden.config.pvs import controller_pvs, machine_pvs
@@ -60,11 +63,11 @@ def served(config):
 
 def test_the_displays_show_and_command_the_live_pair(lab):
     folder = generate(lab.folder / "screens")
-    lab.start_ioc("--rate", 4)  # slow, so that four pages in one PyDM keep up on a loaded machine
-    daemon = lab.start_daemon(
-        "--config", lab.config("safety: {stale_seconds: 30}\ncontroller: {status_rate: 2}")
-    )
     with pydm(lab, folder.glob("*.ui")) as ask:
+        ask("captions")  # open before the servers start: PyDM can miss a connection that is made meanwhile
+        lab.start_ioc("--rate", 4)  # slow, so that four pages in one PyDM keep up on a loaded machine
+        slow = lab.config("safety: {stale_seconds: 30}\ncontroller: {status_rate: 2}")
+        daemon = lab.start_daemon("--config", slow)
         wait_for(lambda: all(ask("connections").values()), "every channel")
         assert set(ask("connections")) == bob_pvs(folder)  # so Phoebus's PVs connect too
         assert len(bob_pvs(folder)) > 7 * 22
@@ -106,6 +109,19 @@ def test_the_second_line_gets_its_own_screens(lab):
         assert "beamwarden: Example proton line" in captions
         assert ("Q12" in captions, "Q13" in captions) == (True, False)
         assert ask("clipped") == []
+
+
+def test_one_command_opens_the_overview(lab):
+    with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as server:
+        server.bind(("127.0.0.1", lab.daemon_port))
+        server.settimeout(PATIENCE)
+        words = ("screens", "--open", "--addresses", f"127.0.0.1:{lab.daemon_port}")
+        command = lab.start("beamwarden", *words, env=OFFSCREEN, start_new_session=True)
+        try:
+            wait_for(lambda: b"BW:STATE" in server.recv(65536), "PyDM's search")
+        finally:
+            os.killpg(command.pid, signal.SIGTERM)
+    assert "Warning" not in command.output
 
 
 def test_a_site_gets_its_own_names_and_no_simulator(lab):

@@ -51,6 +51,7 @@ def run(args: argparse.Namespace) -> None:
                 **os.environ,
                 "EPICS_CA_ADDR_LIST": " ".join(addresses),
             }
-            command = [sys.executable, "-P", "-m", folder.PYDM_MODULE, *folder.pydm_arguments(out)]
+            launch = f"from {folder.PYDM_MODULE} import main; main()"  # with -m, it warns of a double import
+            command = [sys.executable, "-P", "-c", launch, *folder.pydm_arguments(out)]
             if status := subprocess.call(command, env=folder.pydm_environment(variables)):
                 raise RunError(f"PyDM ended with status {status}")

@@ -90,8 +90,8 @@ def _add_profiles(page: Page, log: RunLog) -> None:
         if event.kind in ("switch", "loss") and (count := event.count) is not None:
             middle = int(np.searchsorted(times, event.time))
             near = log.snapshots[max(0, middle - PROFILES_AROUND - 1) : middle + PROFILES_AROUND]
-            # A profile before the event is in the log only if its own frame is.
-            if len(near) > 1 and any(one.count == count for one in near):
+            # Its own may have been dropped, and counts start again with the IOC: hence the time too.
+            if len(near) > 1 and any(one.count == count and abs(event.time - one.time) < 5 for one in near):
                 around.append((event, near[0], near[-1]))
     if not around:
         page.paragraph("The log holds none.")
