@@ -68,6 +68,10 @@ def compare_counts(config, model, first_seed):
 
     print(f"Evaluations to reward {GOAL}: the median, then each of {STARTS} familiar starts")
     ours = median_count("beamwarden", partial(our_tuner, model))
+    free = config.model_copy(
+        update={"limits": config.limits.model_copy(update={"step": config.limits.window})}
+    )
+    median_count("with no step limit", lambda _, plant: our_tuner(model, free, plant))
     for reference_first, title in enumerate(("From the start as it is", "Going to the reference tune first")):
         print(title)
         best = min(
