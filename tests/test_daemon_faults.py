@@ -21,7 +21,7 @@ CONFIG = """
 safety: {follow_frames: 20, loss_frames: 15, put_seconds: 2}
 machine: {permits: [{pv: PERMIT}]}
 """
-REFERENCE = PLANT.beamline.reference
+REFERENCE, Q21 = PLANT.beamline.reference, 20
 
 
 @pytest.fixture(scope="module")
@@ -36,10 +36,11 @@ def idle(pair):
     """The daemon in MONITOR, on a healthy machine at the reference tune."""
     pair.put("BW:MODE", "MONITOR")
     pair.put("TEST:FAULT", "none")
-    pair.put("BW:ACK", 1)
     pair.put("SIM:QUADS:SP", REFERENCE)
-    pair.wait_for("BW:Q07:SP", REFERENCE[Q07])
-    pair.wait_for("BW:Q07:RB", REFERENCE[Q07])
+    for name, i in (("Q07", Q07), ("Q21", Q21)):  # those that the tests move by themselves
+        pair.wait_for(f"BW:{name}:SP", REFERENCE[i])
+        pair.wait_for(f"BW:{name}:RB", REFERENCE[i])
+    pair.put("BW:ACK", 1)
     return pair
 
 
@@ -164,10 +165,11 @@ def test_restore_needs_neither_beam_nor_frames_nor_an_acknowledgement(tuning, fa
     assert tuning.get("BW:STATE") == state
 
 
-@pytest.mark.parametrize("crossing", ["cross", "near cross"])
-def test_an_operators_write_stands_though_our_put_crossed_it(tuning, crossing):
+@pytest.mark.parametrize(("crossing", "named"), [("cross", "Q07"), ("near cross", "")])
+def test_an_operators_write_stands_though_our_put_crossed_it(tuning, crossing, named):
+    """The near one rewrites every magnet, so any of them may be named."""
     tuning.put("TEST:FAULT", crossing)
-    wait_for_message(tuning, "IDLE", "Q07 written by someone else; a write of the daemon crossed it")
+    wait_for_message(tuning, "IDLE", f"{named} written by someone else; a write of the daemon crossed it")
     assert tuning.get("BW:MODE") == "MONITOR"
     assert tuning.get("SIM:QUADS:SP")[Q07] == tuning.get("TEST:CROSSING")
     assert_stands_still(tuning, "TEST:PUTS")
@@ -175,7 +177,7 @@ def test_an_operators_write_stands_though_our_put_crossed_it(tuning, crossing):
 
 @pytest.mark.parametrize("quirk", ["none", "late"])
 def test_an_operators_whole_array_stands_and_the_largest_change_is_named_first(tuning, quirk):
-    theirs = REFERENCE + 0.7 * (np.arange(22) == 20)
+    theirs = REFERENCE + 0.7 * (np.arange(22) == Q21)
     tuning.put("TEST:FAULT", quirk)
     tuning.put("SIM:QUADS:SP", theirs)
     wait_for_message(tuning, "IDLE", "and 19 more written by someone else")

@@ -87,6 +87,12 @@ class SetpointPV:
             self.value, self.unconfirmed = read, None
             self._echoes[-1].forms.append(read)
 
+    def catch_up(self, read: Array) -> None:
+        """A read is ahead of the monitors. When theirs comes, it tells of no new write."""
+        if self.value is not None and (read != self.value).any():
+            self._echoes.append(_Echo([read], time.monotonic()))
+        self.value = read
+
     def off_by(self, values: Array) -> Array:
         """How far each value is from the unconfirmed put; 0 where that may be rounding."""
         assert self.unconfirmed is not None

@@ -85,7 +85,7 @@ class Setpoints:
     async def _refresh(self, then: Callable[[], None]) -> None:
         for pv, values in (await self._read(self.pvs)).items():
             if not pv.moved.any():
-                pv.value = values
+                pv.catch_up(values)
         await self._sort_out_if_in_doubt("")
         self._report_found()
         then()
@@ -133,8 +133,10 @@ class Setpoints:
         """A put went astray, or someone else wrote. Where our put overwrote theirs, put theirs back."""
         put_back = False
         for attempt in range(REPAIRS + 1):
-            await asyncio.sleep(MONITOR_WAIT)
             held = await self._read(self._in_doubt())
+            if failure or not all(_holds_theirs(pv, values) for pv, values in held.items()):
+                await asyncio.sleep(MONITOR_WAIT)
+                held = await self._read(self._in_doubt())
             for pv, values in held.items():
                 if pv.unconfirmed is not None:
                     if not failure:  # the strange value was our put, altered
@@ -199,6 +201,11 @@ class Setpoints:
     def _report_found(self) -> None:
         self._asked = None
         self._listener.setpoints_found()
+
+
+def _holds_theirs(pv: SetpointPV, held: Array) -> bool:
+    """Whether the others wrote last, and the monitors have caught up: then no echo is left to wait for."""
+    return pv.unconfirmed is None and bool((held == pv.theirs).all() and (held == pv.seen).all())
 
 
 def _overwrote(pv: SetpointPV, held: Array) -> bool:
