@@ -5,12 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from beamwarden.config.scenario import MILLI
-
 from .arrays import Array
 from .vae import Vae
 
 EPSILON = 1e-6  # added to the latent covariance's diagonal
+TINY = 1e-12  # m or rad
 
 
 class Reading(NamedTuple):
@@ -18,7 +17,7 @@ class Reading(NamedTuple):
 
     d2: float  # squared Mahalanobis distance of the latent mean
     tau: float  # its threshold
-    residual: float  # mean absolute reconstruction error, mm and mrad
+    residual: float  # the largest reconstruction error, as a share of its channel's peak
     score: float  # the larger of the two, each over its threshold
     latent: Array
 
@@ -67,8 +66,10 @@ class Detector:
     cloud: Array
 
     def examine(self, binned: Array) -> Evidence:
+        """A moved magnet is a sharp local error, which a mean would dilute; a wide beam has wide errors."""
         latent = self.vae.encode(binned)
-        residual = np.abs(self.vae.decode(latent) - binned).mean(axis=(1, 2)) / MILLI
+        worst = np.abs(self.vae.decode(latent) - binned).max(axis=2)
+        residual = (worst / np.maximum(np.abs(binned).max(axis=2), TINY)).max(axis=1)
         return Evidence(latent, self.reference.squared_distance(latent), residual)
 
 

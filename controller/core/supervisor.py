@@ -1,5 +1,7 @@
 """The binary switch: each setting is the policy's or that of ES, never a blend."""
 
+import math
+
 from beamwarden.config.schema import Config
 from beamwarden.models.arrays import Array
 from beamwarden.models.folder import Model
@@ -89,11 +91,8 @@ class Supervisor:
         if seen.reading.score > 1:
             cause = _unfamiliar(seen.reading)
         elif self._poor_frames >= self._settings.watchdog_frames:
-            cause = (
-                "beam loss under RL"
-                if seen.summary.is_loss
-                else f"reward {reward:.3f} is under {self._floor:.3f}"
-            )
+            poor = f"reward {reward:.4f} is under {self._floor:.4f}"
+            cause = "beam loss under RL" if seen.summary.is_loss else poor
         else:
             self._probation = max(0, self._probation - 1)
             return ""
@@ -117,4 +116,5 @@ class Supervisor:
 
 def _unfamiliar(reading: Reading) -> str:
     test = "latent distance" if reading.d2 / reading.tau >= reading.score else "reconstruction error"
-    return f"unfamiliar profile, {test} at {reading.score:.3g} times its threshold"
+    score = math.ceil(100 * min(reading.score, 1e6)) / 100  # rounded up, so that it never reads 1.00
+    return f"unfamiliar profile, {test} at {score:.2f} times its threshold"
