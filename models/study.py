@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from beamwarden.config.line import Line
 from beamwarden.config.scenario import MILLI
@@ -14,7 +15,6 @@ from .beamline import Beamline
 from .familiar import draw_setpoints, draw_source
 from .gate import Detector
 
-TEST_PROFILES = 8192
 TRAJECTORY_STEPS = 128
 TRAVEL = 1.0  # m
 SEED = (0, 99)  # a stream that no training draws from
@@ -53,7 +53,7 @@ class Study:
     source: Array
 
     @classmethod
-    def draw(cls, config: Config, profiles: int = TEST_PROFILES) -> "Study":
+    def draw(cls, config: Config, profiles: int) -> "Study":
         beamline, rng = Beamline(config.line), np.random.default_rng(SEED)
         magnet, travel = _freest_magnet(config.line)
         setpoints = draw_setpoints(beamline.reference, config.familiar, rng, profiles)
@@ -63,7 +63,7 @@ class Study:
     def test_profiles(self, rows: slice) -> Array:
         return self.beamline.solve_batch(self.setpoints[rows], self.source[rows])
 
-    def trajectory(self, rows: slice) -> Array:
+    def trajectory(self, rows: slice | NDArray[np.int_]) -> Array:
         """At the reference tune, with the nominal source."""
         moves = np.outer(self.drift[rows], np.arange(len(self.beamline.reference)) == self.magnet)
         return self.beamline.solve_batch(np.broadcast_to(self.beamline.reference, moves.shape), None, moves)

@@ -37,3 +37,9 @@ def test_every_command_is_listed_with_its_flags(capsys):
     assert set(rows) == set(re.findall(r"^    (\w+)", usage(), re.MULTILINE))
     for command, row in rows.items():
         assert flags(row) == flags(usage(command).split("\n\n")[0]), command
+
+
+def test_the_python_example_runs():
+    names = {}
+    exec(REFERENCE.split("```python\n")[1].split("```")[0], names)
+    assert names["after"].shape == (4, 4000)

@@ -10,7 +10,6 @@ from gymnasium.utils.env_checker import check_env
 from beamwarden.config import InputError, load_config
 from beamwarden.config.schema import EXAMPLE_FILES
 from beamwarden.controller.cli import main
-from beamwarden.controller.reports.model import write_model_report
 from beamwarden.models.beamline import Beamline
 from beamwarden.models.folder import load_model
 from beamwarden.models.reward import reward
@@ -60,7 +59,8 @@ def test_the_smoke_preset_makes_a_model_that_evaluates_and_reports(tmp_path, cap
         == 0
     )
     assert json.loads(capsys.readouterr().out)["frames"] == 40
-    assert "Example proton line" in write_model_report(out, tmp_path / "report", 64).read_text()
+    assert main(["report", str(out), "--out", str(tmp_path / "report"), "--profiles", "64"]) == 0
+    assert "Example proton line" in (tmp_path / "report" / "model.html").read_text()
     figures = {path.stem for path in (tmp_path / "report").glob("*.png")}
     assert figures == {"envelopes", "latent", "drift", "reconstructions", "errors", "losses"}
 

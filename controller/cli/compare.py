@@ -10,6 +10,7 @@ from rich.table import Table
 
 from beamwarden.config import InputError, load_config, load_scenario
 from beamwarden.config.scenario import SHIPPED_SCENARIOS
+from beamwarden.controller.outputs import make_folder
 
 from .options import add_config, add_model, add_seed
 
@@ -39,10 +40,7 @@ def run(args: argparse.Namespace) -> None:
     config = load_config(args.config)
     scenarios = {name: load_scenario(name, config.line) for name in args.scenario or SHIPPED_SCENARIOS}
     model = load_model(args.model or config.controller.model, config)
-    try:
-        args.out.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(f"{args.out}: cannot make this folder: {error.strerror}") from None
+    make_folder(args.out)
     trials = [
         Trial(label, scenario, controller, seed)
         for label, scenario in scenarios.items()

@@ -6,6 +6,8 @@ from pathlib import Path
 from beamwarden.config import InputError
 from beamwarden.controller.outputs import make_folder
 
+MAX_PROFILES = 100_000
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
@@ -15,6 +17,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="a model folder, a run log or its state folder",
     )
     parser.add_argument("--out", type=Path, required=True, metavar="DIR", help="the folder for the page")
+    parser.add_argument(
+        "--profiles", type=int, default=8192, metavar="N", help="test profiles, for a model (default 8192)"
+    )
 
 
 def run(args: argparse.Namespace) -> None:
@@ -22,13 +27,15 @@ def run(args: argparse.Namespace) -> None:
     from beamwarden.models.folder import MANIFEST
 
     source = args.source
+    if not 1 <= args.profiles <= MAX_PROFILES:
+        raise InputError(f"--profiles must be from 1 to {MAX_PROFILES}")
     if not source.exists():
         raise InputError(f"{source}: no such model folder or run log")
     if (source / MANIFEST).is_file():
         from beamwarden.controller.reports.model import write_model_report
 
         make_folder(args.out)
-        print(write_model_report(source, args.out))
+        print(write_model_report(source, args.out, args.profiles))
     elif source.is_dir() and not (source / FILE_NAME).is_file():
         raise InputError(f"{source}: holds neither a model ({MANIFEST}) nor a run log ({FILE_NAME})")
     else:

@@ -7,7 +7,7 @@ import numpy as np
 from beamwarden.config import InputError, load_config
 from beamwarden.models.folder import Model, load_model
 from beamwarden.models.manifest import Manifest
-from beamwarden.models.study import TEST_PROFILES, Study, View, reconstruct
+from beamwarden.models.study import Study, View, reconstruct
 
 from . import model_figures as figures
 from .page import Page, styled_figure
@@ -16,12 +16,11 @@ SAMPLES = slice(4)
 HIGH_DRIFT = 0.75  # of the travel
 
 
-def write_model_report(model_dir: Path, out: Path, profiles: int = TEST_PROFILES) -> Path:
+def write_model_report(model_dir: Path, out: Path, profiles: int) -> Path:
     """Write `model.html` and its figures into `out`, and return the page's path."""
     model = load_model(model_dir)
     if missing := {"latent2", "latent3"} - set(model.detectors):
         raise InputError(f"{model_dir}: the figures need the VAE {min(missing)}, which this model lacks")
-    out.mkdir(parents=True, exist_ok=True)
     page = Page(f"Model for {model.manifest.line.name}")
     _describe(page, model.manifest, out)
     _show_study(page, model, Study.draw(model.manifest.overlay(load_config()), profiles), out)

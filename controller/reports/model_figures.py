@@ -25,7 +25,7 @@ SIZE_COLOURS = {2: ORANGE, 3: BLUE}
 
 def draw_envelopes(figure: Figure, study: Study) -> None:
     line, z = study.beamline.line, study.beamline.z
-    rows = slice(None, None, len(study.drift) // 8)
+    rows = np.linspace(0, len(study.drift) - 1, 9).round().astype(int)
     shades = ScalarMappable(Normalize(0, study.drift[-1]), colormaps["viridis"])
     panels = figure.subplots(2, 2, sharex=True)
     magnet = line.magnets[study.magnet]
@@ -59,7 +59,8 @@ def draw_latent_space(figure: Figure, study: Study, test: View, moving: View) ->
             track = axes.scatter(*points[count:, shown].T, c=values[count:], s=18, **style)
             axes.set(**{f"{name}label": f"z{i + 1} (σ)" for name, i in zip("xyz", shown, strict=False)})
             if solid:
-                axes.set_box_aspect(None, zoom=0.82)
+                axes.set_box_aspect(None, zoom=0.8)
+                axes.locator_params(nbins=3)
                 figure.colorbar(track, ax=axes, location="top", label=label, shrink=0.9, pad=0)
 
 
@@ -98,6 +99,8 @@ def draw_errors(figure: Figure, views: dict[int, View]) -> None:
         label = f"latent size {size}: mean {view.error.mean():,.0f}"
         histogram.hist(view.error, edges, color=SIZE_COLOURS[size], alpha=0.6, label=label)
     histogram.set(xlabel=ERROR_LABEL, ylabel="profiles", title="Test profiles")
+    histogram.locator_params(axis="x", nbins=5)
+    histogram.margins(y=0.25)  # room for the legend
     histogram.legend()
     dots = plane.scatter(*views[2].latent.T, c=views[2].error, s=4, linewidths=0, vmax=edges[-1])
     plane.set(xlabel="z1 (σ)", ylabel="z2 (σ)", title="The latent plane of size 2")
