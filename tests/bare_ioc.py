@@ -37,14 +37,14 @@ class Bare(PVGroup):
         values, fault = np.array(values, dtype=float), self.fault.value
         if fault == "refuse":
             raise ValueError("interlocked")
-        if fault == "ignore":
+        while fault == "mute" and self.fault.value == "mute":
+            await asyncio.sleep(PERIOD)
+        if fault in ("ignore", "mute"):
             return instance.value
         if fault.startswith("round"):
             values = values.round(2).astype(np.float32).astype(float)
         if fault == "clamp":
             values[Q07] = min(values[Q07], PLANT.beamline.reference[Q07] - 0.5)
-        while fault == "mute" and self.fault.value == "mute":
-            await asyncio.sleep(PERIOD)
         if fault.endswith("cross"):  # an operator's write lands just before this put
             theirs = np.array(instance.value if fault == "cross" else values, dtype=float)
             theirs[Q07] += 0.05 if fault == "cross" else 1e-4  # so near that it could be rounding

@@ -133,11 +133,11 @@ class SetpointPV:
                 self.theirs, self.value = before, values
                 self._note_moves(_gaps(values, before))
                 return
+        if self.theirs is None and self.value is not None and not self._expects_echo:
+            before = self.value  # newer than the last monitor, if a deadband held echoes back
         changed = (values != before) & ((values == values) | (before == before))  # NaN to NaN is no change
         if self._is_echo(values, bool(changed.any())) or not changed.any():
             return
-        if self.theirs is None and self.value is not None and (values == self.value).all():
-            return  # an echo that a deadband had held back
         earlier = (self.moved > 0) & ~changed
         self.theirs = values if self.theirs is None else np.where(earlier, self.theirs, values)
         self._note_moves(np.where(changed, _gaps(values, before), 0.0))
