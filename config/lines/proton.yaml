@@ -3,7 +3,7 @@
 version: 1
 
 # A made-up example, not a real machine: 2 MeV protons on a straight line of six doublets.
-# The reference tune is what `beamwarden tune` found from all-zero gradients.
+# The reference tune is a fair one, which `beamwarden tune` can improve on.
 line:
   name: Example proton line
   length: 8.4
