@@ -104,6 +104,13 @@ def test_each_failed_hand_back_makes_the_next_wait_longer():
     assert waits[0] < 80 <= waits[1] < 320 <= waits[2]
 
 
+def test_a_beam_that_is_lost_when_the_fault_vanishes_is_walked_back():
+    result = evaluate(CONFIG, MODEL, scenario(700, Q06_dz=[[0, 1], [600, 1], [601, 0]]), seed=3)
+    assert result.loss[601]
+    assert result.beta[-1] == 1
+    assert not result.loss[670:].any()
+
+
 def test_the_wait_has_a_ceiling_and_starts_afresh_after_a_success():
     handback = Handback(CONFIG, MODEL, Limiter(CONFIG))
     for _ in range(10):

@@ -2,10 +2,13 @@
 
 import argparse
 import math
+from pathlib import Path
 
 
 def add_config(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--config", metavar="FILE", help="a config file (default: the LANSCE line)")
+    parser.add_argument(
+        "--config", type=Path, metavar="FILE", help="a config file (default: the LANSCE line)"
+    )
 
 
 def add_model(parser: argparse.ArgumentParser) -> None:

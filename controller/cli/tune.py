@@ -1,17 +1,18 @@
 """`beamwarden tune`: find a reference tune on the nominal model. It touches no machine."""
 
 import argparse
-from pathlib import Path
 
 from beamwarden.config.editing import magnet_nodes, write_references
 from beamwarden.config.errors import InputError, RunError
 from beamwarden.config.reader import read_yaml
 from beamwarden.config.schema import load_config
 
+from .options import add_config, add_seed
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--config", type=Path, metavar="F", help="config file (default: the LANSCE line)")
-    parser.add_argument("--seed", type=int, default=0, metavar="N", help="for the random starts (default: 0)")
+    add_config(parser)
+    add_seed(parser)
     parser.add_argument("--write", action="store_true", help="put the tune into the config file")
 
 
@@ -19,8 +20,6 @@ def run(args: argparse.Namespace) -> None:
     from beamwarden.models.beamline import Beamline
     from beamwarden.models.tuning import doubts, find_tune, rate_tune
 
-    if args.seed < 0:
-        raise InputError("--seed must not be negative")
     if args.write and args.config is None:
         raise InputError("--write needs --config; `beamwarden init` makes a file")
     config = load_config(args.config)

@@ -4,6 +4,7 @@ ES leaves the magnets at settings that the gate does not know, so the gate alone
 """
 
 from collections.abc import Generator
+from itertools import pairwise
 
 import numpy as np
 
@@ -18,7 +19,7 @@ from .limiter import Limiter
 SCORE_MARGIN = 0.8  # the rehearsed score must be under this, where 1 ends the policy's control
 REWARD_MARGIN = 0.015  # and the rehearsed reward this far above the watchdog's floor
 POLICY_STEPS = 2
-WAYPOINTS = (0.25, 0.5, 0.75, 1.0)
+WAYPOINTS = (0.0, 0.25, 0.5, 0.75, 1.0)
 BACK_OFF = 4
 
 
@@ -75,4 +76,6 @@ class Handback:
             for share in WAYPOINTS
         ]
         is_good = way[-1].reward(self._weights) >= self._floor + REWARD_MARGIN
-        return goal if is_good and not any(beam.is_loss for beam in way) else None
+        # A beam that is in the wall already may stay there for the first part of the way.
+        is_safe = not way[-1].is_loss and not any(b.is_loss > a.is_loss for a, b in pairwise(way))
+        return goal if is_good and is_safe else None

@@ -39,6 +39,7 @@ class Supervisor:
         """After a gap in the frames: drop what was measured before it."""
         self._poor_frames = 0
         self._walk_to: Array | None = None
+        self._lost_before_walk = False  # and ever since; only a new loss ends a walk
         self._handback.forget()
 
     def assess(self, profile: Array) -> Assessment:
@@ -62,10 +63,11 @@ class Supervisor:
             reason = self._watch_policy(seen)
         else:
             if self._walk_to is None:
-                self._walk_to = self._handback.consider(seen.profile, readbacks)
+                self._walk_to, self._lost_before_walk = self._handback.consider(seen.profile, readbacks), True
             if self._walk_to is not None:
+                self._lost_before_walk &= seen.summary.is_loss
                 target = next_waypoint(self._limiter, setpoints, self._walk_to)
-                if target is not None and not seen.summary.is_loss:
+                if target is not None and (self._lost_before_walk or not seen.summary.is_loss):
                     return Advice(target, 0)
                 reason = self._end_walk(seen)
         if self.beta:

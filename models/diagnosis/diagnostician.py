@@ -9,6 +9,7 @@ from beamwarden.config.scenario import MAX_GAIN, MILLI, SOURCE_RANGES
 from beamwarden.config.schema import Config
 
 from ..arrays import CHANNELS, Array
+from ..familiar import source_reach
 from .balance import Balance, Mesh
 from .fitting import GAIN, SHIFT, Fit, Fitter
 
@@ -97,12 +98,7 @@ class Diagnostician:
         nominal, noise, familiar = self._mesh.beamline.source, self._config.noise, self._config.familiar
         source = np.append(profile[:, 0], fit.current)
         errors = np.array([noise.size, noise.size, noise.slope, noise.slope, fit.current_error])
-        reach = [
-            *(familiar.size * nominal[:2]),
-            familiar.slope,
-            familiar.slope,
-            familiar.current * nominal[4],
-        ]
+        reach = source_reach(nominal, familiar)
         excess = np.abs(source - nominal) / (reach + _SOURCE_MARGIN * errors + 1e-9)
         worst = int(excess.argmax())
         if excess[worst] <= 1:
