@@ -45,7 +45,7 @@ training:
   action_range: 0.4         # the policy sets each magnet within this of its reference
   gain_tolerance: 0.005     # errors of calibration and of position up to these are
   position_tolerance: 0.002 # no fault: the gate learns them as familiar
-  false_alarm_rate: 0.0005  # share of familiar profiles that the gate may flag
+  false_alarm_rate: 0.0002  # share of familiar profiles that the gate may flag
 
 limits:
   window: 2.5           # setpoints stay within this of the reference

@@ -1,6 +1,7 @@
 """The page that sets the controllers side by side."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -13,6 +14,10 @@ from .page import BLUE, GREEN, GREY, ORANGE, PURPLE, Page, literal, styled_figur
 Runs = list[tuple[Trial, Evaluation]]
 
 COLOURS = {"hold": GREY, "rl": BLUE, "es": ORANGE, "paper": PURPLE, "hybrid": GREEN}
+LINES: dict[str, Any] = {  # `paper` often lies on top of `rl`
+    "paper": {"linestyle": (0, (3, 3)), "linewidth": 2.0},
+    "hybrid": {"linewidth": 1.8},
+}
 SMOOTHING = 25  # frames
 
 
@@ -61,9 +66,8 @@ def _draw_rewards(figure: Figure, runs: Runs) -> None:
     panels = figure.subplots(len(_labels(runs)), squeeze=False)[:, 0]
     for axes, label in zip(panels, _labels(runs), strict=True):
         for name, colour in COLOURS.items():
-            result = _select(runs, label, name)[0]
-            width = 1.8 if name == "hybrid" else 1.0
-            axes.plot(uniform_filter1d(result.reward, SMOOTHING), color=colour, label=name, linewidth=width)
+            reward = uniform_filter1d(_select(runs, label, name)[0].reward, SMOOTHING)
+            axes.plot(reward, color=colour, label=name, **LINES.get(name, {"linewidth": 1.0}))
         frames, beta = np.arange(len(result.beta)), _select(runs, label, "hybrid")[0].beta
         shade = {"color": ORANGE, "alpha": 0.12, "linewidth": 0, "label": "hybrid is under ES"}
         axes.fill_between(frames, 0, 1, where=beta == 0, transform=axes.get_xaxis_transform(), **shade)
