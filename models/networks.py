@@ -13,6 +13,7 @@ PAPER_CHANNELS = (32, 64, 128, 256, 256, 256)  # at 4000, 2000, 1000, 500, 250 a
 PAPER_DENSE = 128
 GROUPS = 8  # of GroupNorm; the paper gives no number
 DENSE_WIDTH = 256
+FIRST_LOG_VARIANCE = -6.0  # from 0, the means spread far beyond N(0, I) to outgrow the sampling noise
 
 
 class VaeNetwork(nn.Module):
@@ -22,6 +23,7 @@ class VaeNetwork(nn.Module):
         super().__init__()
         self.encoder, self.decoder = encoder, decoder
         self.mean, self.log_variance = nn.Linear(hidden, latent), nn.Linear(hidden, latent)
+        nn.init.constant_(self.log_variance.bias, FIRST_LOG_VARIANCE)
 
     def posterior(self, profiles: Tensor) -> tuple[Tensor, Tensor]:
         hidden = self.encoder(profiles)

@@ -68,7 +68,8 @@ def _draw_rewards(figure: Figure, runs: Runs) -> None:
         for name, colour in COLOURS.items():
             reward = uniform_filter1d(_select(runs, label, name)[0].reward, SMOOTHING)
             axes.plot(reward, color=colour, label=name, **LINES.get(name, {"linewidth": 1.0}))
-        frames, beta = np.arange(len(result.beta)), _select(runs, label, "hybrid")[0].beta
+        beta = _select(runs, label, "hybrid")[0].beta
+        frames = np.arange(len(beta))
         shade = {"color": ORANGE, "alpha": 0.12, "linewidth": 0, "label": "hybrid is under ES"}
         axes.fill_between(frames, 0, 1, where=beta == 0, transform=axes.get_xaxis_transform(), **shade)
         axes.set(title=literal(label), ylabel="reward", xlim=(0, len(frames)))

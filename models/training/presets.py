@@ -72,7 +72,7 @@ _POLICY = PolicyPlan(
     jump_margin=0.3,
 )
 _SMALL_VAE = VaePlan(
-    bins=125, latent=3, kl_weight=1e-3, updates=3000, batch=128, rate=2e-3, reference="standard"
+    bins=125, latent=3, kl_weight=1e-3, updates=6000, batch=128, rate=2e-3, reference="standard"
 )
 _GATE_VAE = replace(_SMALL_VAE, latent=32, kl_weight=1e-6, updates=10_000, reference="fitted")
 _PAPER_VAE = replace(_SMALL_VAE, bins=None, updates=850_000, batch=8, rate=3e-4)  # ten epochs
