@@ -35,7 +35,8 @@ def recalibrate(model: Model, recordings: list[Path], false_alarm_rate: float, o
         raise InputError(
             f"a false-alarm rate of {false_alarm_rate:g} needs at least {needed} profiles, not {count}"
         )
-    gates, warnings = {}, list(old.warnings)
+    gates = {}
+    warnings = [text for text in old.warnings if not any(f"{rule} gate" in text for rule in old.gates)]
     for rule, before in old.gates.items():
         tau, limit = thresholds(Evidence.join(found[rule]), false_alarm_rate, with_residual=rule == "hybrid")
         if not np.isfinite([tau, limit or 0]).all():

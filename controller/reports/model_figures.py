@@ -61,6 +61,7 @@ def draw_latent_space(figure: Figure, study: Study, test: View, moving: View) ->
             if solid:
                 axes.set_box_aspect(None, zoom=0.8)
                 axes.locator_params(nbins=3)
+                axes.set_anchor("W")  # the layout leaves no room for the last z label
                 figure.colorbar(track, ax=axes, location="top", label=label, shrink=0.9, pad=0)
 
 

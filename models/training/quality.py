@@ -4,7 +4,7 @@ import math
 import time
 
 import numpy as np
-from scipy.stats import binom
+from scipy.stats import betabinom
 
 from ..arrays import Array
 from ..gate import Detector, Evidence
@@ -75,7 +75,11 @@ def shortfalls(
         )
     for rule, gate in gates.items():
         rate, count = quality[f"{rule}_false_alarm_rate"], quality[f"{rule}_test_profiles"]
-        if binom.sf(round(rate * count) - 1, count, gate.false_alarm_rate) < CHANCE:
+        above = int(gate.false_alarm_rate * gate.calibration_profiles)  # a threshold is itself a sample
+        if (
+            betabinom.sf(round(rate * count) - 1, count, above + 1, gate.calibration_profiles - above)
+            < CHANCE
+        ):
             found.append(
                 f"The {rule} gate misses its false-alarm rate: it flags {rate:.2%} of fresh familiar "
                 f"profiles, against the {gate.false_alarm_rate:.2%} asked for."
