@@ -92,7 +92,7 @@ def main():
     parser.add_argument("--model")
     parser.add_argument("--kind", choices=TIMING, action="append", help="default: all")
     parser.add_argument("--draws", type=int, default=50)
-    parser.add_argument("--seed", type=int, default=5000, help="of the first draw")
+    parser.add_argument("--seed", type=int, default=8000, help="of the first draw")
     parser.add_argument("--verbose", action="store_true", help="list every draw, not only the poor ones")
     args = parser.parse_args()
     config = load_config(args.config)

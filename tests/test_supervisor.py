@@ -111,6 +111,19 @@ def test_a_beam_that_is_lost_when_the_fault_vanishes_is_walked_back():
     assert not result.loss[670:].any()
 
 
+def test_a_wrong_rehearsal_costs_a_walk_and_no_switch(monkeypatch):
+    tune = MODEL.policy(Plant(CONFIG).beamline.solve())
+    monkeypatch.setattr(Handback, "consider", lambda *_: tune)
+    result = evaluate(CONFIG, MODEL, scenario(60, Q13_gain=[[9, 1], [10, 0.97]]))
+    assert any("at the policy's setting" in message for _, message in result.messages)
+    assert result.summary()["switches"] == 1
+
+
+def test_a_policy_that_would_start_well_and_then_drift_gets_no_control():
+    result = evaluate(CONFIG, MODEL, scenario(300, Q08_dz=[[9, 0], [10, 0.3]]), seed=3)
+    assert result.summary()["switches"] == 1
+
+
 def test_the_wait_has_a_ceiling_and_starts_afresh_after_a_success():
     handback = Handback(CONFIG, MODEL, Limiter(CONFIG))
     for _ in range(10):

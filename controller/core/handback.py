@@ -18,7 +18,8 @@ from .limiter import Limiter
 
 SCORE_MARGIN = 0.8  # the rehearsed score must be under this, where 1 ends the policy's control
 REWARD_MARGIN = 0.015  # and the rehearsed reward this far above the watchdog's floor
-POLICY_STEPS = 2
+POLICY_STEPS = 16  # on a faulty machine the policy can start well and then drift, misled by its own writes
+STEPS_PER_FRAME = 4
 WAYPOINTS = (0.0, 0.25, 0.5, 0.75, 1.0)
 BACK_OFF = 4
 
@@ -66,9 +67,10 @@ class Handback:
         if not (yield from twin.fit(profile, readbacks)):
             return None
         goal = self._reference
-        for _ in range(POLICY_STEPS):
+        for step in range(1, POLICY_STEPS + 1):
             goal = self._limiter.reachable(readbacks, self._policy(twin.predicted(goal)))
-        yield
+            if step % STEPS_PER_FRAME == 0:
+                yield
         if self._gate.read(twin.predicted(goal)).score > SCORE_MARGIN:
             return None
         way = [

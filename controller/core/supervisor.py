@@ -16,6 +16,8 @@ from .walk import next_waypoint
 
 __all__ = ["Advice", "Assessment", "Supervisor"]
 
+ARRIVAL_MARGIN = 0.005  # of measured reward above the watchdog's floor, for the policy to get control back
+
 
 class Supervisor:
     """Hands over to ES at once, on the gate's or the watchdog's word, and hands back with care."""
@@ -103,14 +105,22 @@ class Supervisor:
 
     def _end_walk(self, seen: Assessment) -> str:
         self.resume()
-        if seen.reading.score > 1 or seen.summary.is_loss:
+        if cause := self._objection(seen):
             self._search.restart()
             self._handback.begin(failed=True)
-            cause = "beam loss on the way" if seen.summary.is_loss else _unfamiliar(seen.reading)
             return f"staying with ES: {cause}{self._next_try()}"
         self._switch(1)
         self._probation = self._settings.probation_frames
         return f"to RL: the machine is familiar again, score {seen.reading.score:.2f}"
+
+    def _objection(self, seen: Assessment) -> str:
+        """The twin can be wrong: it cannot see a moved magnet that ES has left with almost no field."""
+        if seen.summary.is_loss:
+            return "beam loss on the way"
+        if seen.reading.score > 1:
+            return _unfamiliar(seen.reading)
+        reward = seen.summary.reward(self._trained_weights)
+        return f"reward {reward:.3f} at the policy's setting" if reward < self._floor + ARRIVAL_MARGIN else ""
 
     def _next_try(self) -> str:
         return f"; next hand-back in {self._handback.wait} frames at the earliest"

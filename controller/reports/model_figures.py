@@ -48,6 +48,7 @@ def draw_latent_space(figure: Figure, study: Study, test: View, moving: View) ->
         (DRIFT_LABEL, np.concatenate([np.zeros(count), study.drift]), Normalize()),
         (DISTANCE_LABEL, np.concatenate([test.distance, moving.distance]), Normalize()),
     ]
+    figure.set_layout_engine("constrained", rect=(0, 0, 0.97, 1))  # it overlooks the last z label
     grid = figure.add_gridspec(4, 3, height_ratios=[1.35, 1, 1, 1])
     for column, (label, values, norm) in enumerate(colourings):
         norm.autoscale(values)
@@ -61,7 +62,6 @@ def draw_latent_space(figure: Figure, study: Study, test: View, moving: View) ->
             if solid:
                 axes.set_box_aspect(None, zoom=0.8)
                 axes.locator_params(nbins=3)
-                axes.set_anchor("W")  # the layout leaves no room for the last z label
                 figure.colorbar(track, ax=axes, location="top", label=label, shrink=0.9, pad=0)
 
 
