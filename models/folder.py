@@ -3,6 +3,7 @@
 import hashlib
 import json
 import os
+import tempfile
 from collections.abc import Mapping
 from pathlib import Path
 
@@ -22,6 +23,7 @@ from .vae import Vae
 SHIPPED = Path(__file__).with_name("shipped")
 MANIFEST = "model.json"
 MAX_MANIFEST_BYTES = 4_000_000
+ROUNDING = 1e-9  # T/m
 RULES = ("hybrid", "paper")
 
 
@@ -38,6 +40,14 @@ class Model:
         """The gate of the supervisor rule `hybrid` or `paper`."""
         settings = self.manifest.gates[rule]
         return Gate(self.detectors[settings.vae], settings.tau, settings.residual_limit)
+
+    def hindered_magnets(self, config: Config) -> list[str]:
+        """Those that the policy would move further than this config's windows and locks allow."""
+        low, high = np.transpose(config.windows())
+        outside = (self.policy.low < low - ROUNDING) | (self.policy.high > high + ROUNDING)
+        locked = [magnet.locked for magnet in config.magnet_limits()]
+        hindered = np.where(locked, self.policy.high > self.policy.low, outside)
+        return [config.line.names[i] for i in np.flatnonzero(hindered)]
 
 
 def build_detector(tensors: Tensors, points: int) -> Detector:
@@ -70,11 +80,13 @@ def load_model(path: str | Path | None = None, config: Config | None = None) -> 
 def require_free(folder: Path) -> None:
     if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
         raise InputError(f"{folder} exists and is not an empty folder; models are never overwritten")
+    nearest = next(path for path in (folder.absolute(), *folder.absolute().parents) if path.exists())
+    if not nearest.is_dir() or not os.access(nearest, os.W_OK):
+        raise InputError(f"{folder}: cannot write there: {nearest} is not a writable folder")
 
 
 def save_model(folder: Path, manifest: Manifest, parts: Mapping[str, Tensors]) -> None:
-    """Write a new folder, which appears whole or not at all."""
-    folder = folder.resolve()
+    """Fill a new or empty folder. The manifest comes last, so a part of a model never loads."""
     require_free(folder)
     files = {
         name: safetensors.numpy.save({key: np.ascontiguousarray(value) for key, value in tensors.items()})
@@ -82,15 +94,16 @@ def save_model(folder: Path, manifest: Manifest, parts: Mapping[str, Tensors]) -
     }
     checksums = {name: hashlib.sha256(content).hexdigest() for name, content in files.items()}
     text = manifest.model_copy(update={"checksums": checksums}).model_dump_json(indent=1) + "\n"
-    draft = folder.with_name(f".{folder.name}.{os.getpid()}.draft")
-    draft.mkdir(parents=True)
     contents = {f"{name}.safetensors": content for name, content in files.items()} | {MANIFEST: text.encode()}
-    for name, content in contents.items():
-        with (draft / name).open("wb") as stream:
-            stream.write(content)
-            stream.flush()
-            os.fsync(stream.fileno())
-    draft.rename(folder)
+    folder.mkdir(parents=True, exist_ok=True)  # one that exists may be a mount point, or the working folder
+    with tempfile.TemporaryDirectory(".draft", ".", folder) as draft:
+        for name, content in contents.items():
+            with Path(draft, name).open("wb") as stream:
+                stream.write(content)
+                stream.flush()
+                os.fsync(stream.fileno())
+        for name in contents:
+            Path(draft, name).rename(folder / name)
 
 
 def _read_manifest(folder: Path) -> Manifest:

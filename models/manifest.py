@@ -9,7 +9,7 @@ from beamwarden.config.schema import Config, RewardWeights
 from beamwarden.config.validation import Positive, Section
 
 FORMAT_VERSION = 1
-TRAINED_ON = ("line", "reward", "noise", "familiar", "training")  # the config sections that shape a model
+TRAINED_ON = ("line", "reward", "noise", "familiar", "training", "limits")  # config sections that shape it
 
 PartName = Annotated[str, Field(pattern=r"^[a-z0-9]+$")]
 

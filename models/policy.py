@@ -27,6 +27,7 @@ class Policy:
         self._actor = Mlp(tensors, "actor", relu)
         self._middle, self._reach = tensors["middle"], tensors["reach"]
         self.binning = self._features.binning
+        self.low, self.high = self._middle - self._reach, self._middle + self._reach  # of what it asks for
 
     def __call__(self, profile: Array) -> Array:
         return self.from_binned(self.binning(profile))

@@ -3,8 +3,6 @@
 import math
 from pathlib import Path
 
-import numpy as np
-
 from beamwarden.config.errors import InputError
 
 from .folder import Model, require_free, save_model
@@ -14,12 +12,16 @@ from .recording import load_profiles
 
 BATCH = 32
 SUSPICIOUS = 2.0  # a threshold that moves by more than this factor
+ABSURD = 100.0
+LEAST_RATE = 1e-6
 
 
 def recalibrate(model: Model, recordings: list[Path], false_alarm_rate: float, out: Path) -> Manifest:
     """Write a copy of the model whose gates flag this share of the recorded profiles."""
-    if not 0 < false_alarm_rate <= 0.5:
-        raise InputError("the false-alarm rate must be above 0 and at most 0.5; 0.001 is one profile in 1000")
+    if not LEAST_RATE <= false_alarm_rate <= 0.5:
+        raise InputError(
+            f"the false-alarm rate must be from {LEAST_RATE:g} to 0.5; 0.001 is one profile in 1000"
+        )
     require_free(out)
     old = model.manifest
     found: dict[str, list[Evidence]] = {rule: [] for rule in old.gates}
@@ -35,12 +37,16 @@ def recalibrate(model: Model, recordings: list[Path], false_alarm_rate: float, o
         raise InputError(
             f"a false-alarm rate of {false_alarm_rate:g} needs at least {needed} profiles, not {count}"
         )
-    gates = {}
-    warnings = [text for text in old.warnings if not any(f"{rule} gate" in text for rule in old.gates)]
+    gates, outdated = {}, tuple(f"The {rule} gate" for rule in old.gates)  # on the old false-alarm rates
+    warnings = [text for text in old.warnings if not text.startswith(outdated)]
     for rule, before in old.gates.items():
         tau, limit = thresholds(Evidence.join(found[rule]), false_alarm_rate, with_residual=rule == "hybrid")
-        if not np.isfinite([tau, limit or 0]).all():
-            raise InputError("the recorded profiles cannot be scored; are they in metres and radians?")
+        ratios = [tau / before.tau, (limit or 1) / (before.residual_limit or 1)]
+        if not all(ratio < ABSURD for ratio in ratios):
+            raise InputError(
+                f"these profiles would raise a threshold over {ABSURD:g}-fold, and leave the gate blind. "
+                "Are they from this line, healthy, and in metres and radians?"
+            )
         gates[rule] = GateSettings(
             vae=before.vae,
             tau=tau,
@@ -49,7 +55,7 @@ def recalibrate(model: Model, recordings: list[Path], false_alarm_rate: float, o
             calibration_profiles=count,
             calibrated_on="recording",
         )
-        warnings += _doubts(rule, [tau / before.tau, (limit or 1) / (before.residual_limit or 1)])
+        warnings += _doubts(rule, ratios)
     measured_before = tuple(f"{rule}_" for rule in gates)  # those rates were for the old thresholds
     quality = {key: value for key, value in old.quality.items() if not key.startswith(measured_before)}
     manifest = old.model_copy(update={"gates": gates, "quality": quality, "warnings": warnings})

@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -10,7 +11,7 @@ from beamwarden.config import InputError, load_config
 from beamwarden.config.schema import EXAMPLE_FILES
 from beamwarden.controller.cli import main
 from beamwarden.models.familiar import draw_setpoints, draw_source
-from beamwarden.models.folder import SHIPPED, load_model
+from beamwarden.models.folder import SHIPPED, load_model, save_model
 from beamwarden.models.plant import Plant
 from beamwarden.models.recording import save_profiles
 from beamwarden.models.reward import reward
@@ -112,9 +113,18 @@ def test_recalibration_gives_the_false_alarm_rate_asked_for(tmp_path, capsys):
         assert flagged(model.gate_for(rule), familiar_starts(plant, 1000, 35)) == pytest.approx(0.1, abs=0.04)
 
 
+def test_a_model_is_saved_into_the_working_folder_and_never_under_a_file(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    save_model(Path(), MODEL.manifest, MODEL.parts)
+    assert {path.name for path in Path().iterdir()} == {path.name for path in SHIPPED.iterdir()}
+    with pytest.raises(InputError, match="not a writable folder"):
+        save_model(Path("model.json/inner"), MODEL.manifest, MODEL.parts)
+
+
 @pytest.mark.parametrize(
     ("profiles", "cause"),
     [
+        (np.full((3, 4, 4000), 10.0), "in metres and radians?"),
         (np.zeros((3, 4, 100)), "expected profiles of shape (n, 4, 4000)"),
         (np.full((3, 4, 4000), np.nan), "NaN"),
         (np.array([print], dtype=object), "not a readable recording"),
@@ -122,6 +132,7 @@ def test_recalibration_gives_the_false_alarm_rate_asked_for(tmp_path, capsys):
 )
 def test_a_bad_recording_is_refused(tmp_path, capsys, profiles, cause):
     np.savez(tmp_path / "bad.npz", profiles=profiles)
-    assert main(["recalibrate", str(tmp_path / "bad.npz"), "--out", str(tmp_path / "model")]) == 2
+    options = ["--false-alarm-rate", "0.5", "--out", str(tmp_path / "model")]
+    assert main(["recalibrate", str(tmp_path / "bad.npz"), *options]) == 2
     assert cause in capsys.readouterr().err
     assert not (tmp_path / "model").exists()

@@ -87,6 +87,14 @@ def test_the_watchdog_catches_a_fault_that_looks_familiar():
     assert result.score[: frame + 1].max() < 1
 
 
+def test_the_watchdog_waits_for_a_policy_that_a_tight_step_limit_slows():
+    config = CONFIG.model_copy(update={"limits": CONFIG.limits.model_copy(update={"step": 0.01})})
+    jumps = Scenario.model_validate({"frames": 300, "beam_jumps": {"every": 100}})
+    result = evaluate(config, MODEL, jumps, seed=78)
+    assert (result.reward < MODEL.manifest.reward_floor).sum() > 3 * CONFIG.supervisor.watchdog_frames
+    assert result.beta.all()
+
+
 def test_the_papers_rule_follows_the_distance_alone():
     result = evaluate(CONFIG, MODEL, scenario(90, Q06_dz=[[29, 0], [30, 1], [40, 1], [41, 0]]), "paper")
     assert np.array_equal(result.beta, result.score <= 1)

@@ -110,6 +110,16 @@ def test_the_paper_preset_can_be_cut_short_and_says_so(tmp_path):
     assert reading.d2 == pytest.approx(reading.latent @ reading.latent, 1e-4)
 
 
+def test_the_policy_is_trained_within_windows_and_locks(tmp_path):
+    (path := tmp_path / "site.yaml").write_text("limits: {magnets: {Q05: {locked: true}, Q07: {low: -0.65}}}")
+    config = load_config(path)
+    assert load_model().hindered_magnets(config) == ["Q05", "Q07"]
+    train(config, TINY, tmp_path / "model")
+    model = load_model(tmp_path / "model", config)
+    assert model.hindered_magnets(config) == []
+    assert model.policy(Beamline(config.line).solve())[4] == 4.474
+
+
 def test_training_names_what_falls_short():
     manifest = load_model().manifest
     assert shortfalls(manifest.quality, manifest.gates, manifest.effort) == []

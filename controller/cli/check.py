@@ -24,7 +24,10 @@ def run(args: argparse.Namespace) -> None:
     print(f"config: {config.line.name}, {len(config.line.magnets)} magnets")
     in_files = []
     try:
-        print(f"model: {load_model(args.model or config.controller.model, config).path}")
+        model = load_model(args.model or config.controller.model, config)
+        print(f"model: {model.path}")
+        if hindered := model.hindered_magnets(config):
+            print(f"limits hinder the policy at {', '.join(hindered)}: expect more ES, or train with them")
     except InputError as error:
         in_files.append(str(error))
     try:

@@ -27,6 +27,9 @@ class Supervisor:
         self._policy, self._gate = model.policy, model.gate_for(config.supervisor.rule)
         # The floor belongs to the weights that the policy was trained with.
         self._trained_weights, self._floor = model.manifest.reward, model.manifest.reward_floor
+        # Under a tight step limit, the policy needs time to reach its setting after a jump of the source.
+        crossing = math.ceil(((self._policy.high - self._policy.low) / limiter.step).max())
+        self._patience = max(self._settings.watchdog_frames, crossing + 1)
         self._search, self._handback = Search(config, limiter), Handback(config, model, limiter)
         self.restart()
 
@@ -94,7 +97,9 @@ class Supervisor:
         self._poor_frames = self._poor_frames + 1 if reward < self._floor or seen.summary.is_loss else 0
         if seen.reading.score > 1:
             cause = _unfamiliar(seen.reading)
-        elif self._poor_frames >= self._settings.watchdog_frames:
+        elif self._poor_frames >= (
+            self._settings.watchdog_frames if seen.summary.is_loss else self._patience
+        ):
             poor = f"reward {reward:.4f} is under {self._floor:.4f}"
             cause = "beam loss under RL" if seen.summary.is_loss else poor
         else:

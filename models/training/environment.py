@@ -21,10 +21,11 @@ CLEARANCE = 0.92  # share of the pipe radius that a beam may fill after the wors
 
 
 def action_span(config: Config) -> tuple[Array, Array]:
-    """The setpoint that action 0 stands for, and the change per unit of action, in the supplies' range."""
-    reference, supply = np.array([m.reference for m in config.line.magnets]), config.line.max_gradient
-    low = np.maximum(reference - config.training.action_range, -supply)
-    high = np.minimum(reference + config.training.action_range, supply)
+    """The setpoint that action 0 stands for, and the change per unit of action, inside each window."""
+    reference = np.array([magnet.reference for magnet in config.line.magnets])
+    reach = config.training.action_range
+    edges = np.clip([reference - reach, reference + reach], *np.transpose(config.windows()))
+    low, high = np.where([magnet.locked for magnet in config.magnet_limits()], reference, edges)
     return (low + high) / 2, (high - low) / 2
 
 
@@ -32,8 +33,9 @@ class BeamlineEnv(gymnasium.Env[Array, Array]):
     """Episodes of five frames in the familiar regime.
 
     An observation is the measured profile, (4, points) in metres and radians. An action is one number from
-    -1 to 1 per magnet, which spans the reference ± `training.action_range`. The supplies settle before
-    each observation, as they do for the daemon. The reward is the paper's, of the noise-free profile.
+    -1 to 1 per magnet, which spans the reference ± `training.action_range`, within the config's windows
+    and locks. The supplies settle before each observation, as they do for the daemon. The reward is the
+    paper's, of the noise-free profile.
     """
 
     def __init__(self, config: Config) -> None:
