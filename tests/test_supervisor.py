@@ -46,7 +46,7 @@ def test_the_hybrid_rides_out_a_fault_and_hands_back(name, least):
     assert (facts["loss_frames"], facts["final_beta"]) == (0, 1)
     assert 2 <= facts["switches"] <= 6
     assert facts["first_switch_frame"] > 1000
-    assert facts["max_step"] <= 0.2 + 1e-12
+    assert facts["max_step"] <= 0.2
 
 
 def test_jumps_of_the_source_stay_with_the_policy():

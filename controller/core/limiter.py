@@ -51,4 +51,5 @@ class Limiter:
         return int(beyond.argmax()) if beyond.any() else None
 
     def _towards(self, current: Array, goal: Array) -> Array:
-        return np.minimum(np.maximum(goal, current - self.step), current + self.step)
+        moved = np.minimum(np.maximum(goal, current - self.step), current + self.step)
+        return np.where(np.abs(moved - current) > self.step, np.nextafter(moved, current), moved)  # rounding
