@@ -17,6 +17,8 @@ from daemon_helpers import (
 )
 from processes import free_port, wait_for
 
+from beamwarden.controller.link.setpoint_pv import EXACT_ECHOES
+
 CONFIG = """
 safety: {follow_frames: 20, loss_frames: 15, put_seconds: 2}
 machine: {permits: [{pv: PERMIT}]}
@@ -142,9 +144,18 @@ def test_a_fault_is_latched_until_acknowledged(tuning, fault, message):
     wait_for_writes(tuning, 2)
 
 
-def test_puts_that_are_dropped_in_silence_are_a_fault(tuning):
+def test_a_large_put_that_is_dropped_in_silence_is_a_fault(idle):
+    idle.put("TEST:FAULT", "ignore")
+    idle.wait_for("BW:STATE", "IDLE")
+    idle.put("BW:MODE", "RL")  # its first step from the reference tune is a full one
+    wait_for_message(idle, "FAULT", "put clamped")
+    assert_stands_still(idle, "TEST:PUTS")
+
+
+def test_small_puts_that_are_dropped_are_a_fault_once_the_pv_is_known_not_to_round(tuning):
+    tuning.put("BW:MODE", "ES")  # on a tuned beam its dither stays inside the allowance for rounding
+    wait_for_writes(tuning, EXACT_ECHOES)
     tuning.put("TEST:FAULT", "ignore")
-    tuning.put("BW:MODE", "ES")
     wait_for_message(tuning, "FAULT", "put clamped")
     assert_stands_still(tuning, "TEST:PUTS")
 
