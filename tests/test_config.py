@@ -141,7 +141,7 @@ def test_a_missing_file_or_a_folder_is_named(tmp_path):
             load_config(path)
 
 
-@settings(max_examples=80, deadline=None, derandomize=True, suppress_health_check=list(HealthCheck))
+@settings(max_examples=150, deadline=None, derandomize=True, suppress_health_check=list(HealthCheck))
 @given(
     st.floats(0, 1),
     st.integers(0, 30),
