@@ -10,7 +10,7 @@ from hardware import describe_hardware
 from beamwarden.config import load_config
 from beamwarden.controller.core import Core, Frame, Mode
 from beamwarden.models.diagnosis import Diagnostician
-from beamwarden.models.familiar import draw_source
+from beamwarden.models.familiar import draw_source, source_reach
 from beamwarden.models.folder import load_model
 from beamwarden.models.plant import Plant
 from beamwarden.models.reward import reward
@@ -33,12 +33,8 @@ class Condition(NamedTuple):
 
 def draw_fault(kind, config, nominal, rng):
     if kind == "source":  # 1.5 to 8 times the reach of the familiar regime
-        index, familiar = rng.integers(len(nominal)), config.familiar
-        reach = (
-            familiar.slope
-            if index in (2, 3)
-            else nominal[index] * (familiar.current, familiar.size)[int(index < 2)]
-        )
+        index = rng.integers(len(nominal))
+        reach = source_reach(nominal, config.familiar)[index]
         size = reach * rng.uniform(1.5, 8) * rng.choice([-1, 1])
         return Fault(kind, index, size if index in (2, 3) or size > -0.7 * nominal[index] else -size)
     index = rng.integers(len(config.line.magnets))

@@ -21,8 +21,8 @@ GAIN_ERROR, POSITION_ERROR = 0.005, 0.002  # of every magnet of an imperfect mac
 
 def free_travel(line, magnet):
     """How far the magnet can move up and down the line before it meets something."""
-    start, end = magnet.entrance, magnet.entrance + magnet.length
-    others = [(m.entrance, m.entrance + m.length) for m in line.magnets if m is not magnet]
+    start, end = magnet.entrance, magnet.end
+    others = [(m.entrance, m.end) for m in line.magnets if m is not magnet]
     others += [(bend.start, bend.end) for bend in line.bends] + [(0, 0), (line.length, line.length)]
     up = max(b for _, b in others if b <= start) - start
     down = min(a for a, _ in others if a >= end) - end

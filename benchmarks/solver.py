@@ -58,7 +58,7 @@ def cheetah_jobs(beamline, settings):
     for magnet in line.magnets:
         elements.append(cheetah.Drift(length=tensor(magnet.entrance - z), dtype=torch.float64))
         elements.append(cheetah.Quadrupole(length=tensor(magnet.length), dtype=torch.float64))
-        z = magnet.entrance + magnet.length
+        z = magnet.end
     segment = cheetah.Segment([*elements, cheetah.Drift(length=tensor(line.length - z), dtype=torch.float64)])
     moments = {}
     source = line.source

@@ -61,6 +61,10 @@ class Magnet(Section):
             )
         return name
 
+    @property
+    def end(self) -> float:
+        return self.entrance + self.length
+
 
 class Bend(Section):
     name: str = ""
@@ -90,7 +94,7 @@ class Line(Section):
             if magnet.name.lower() in taken:
                 raise KeyProblem(f"the name {magnet.name!r} is already taken", "magnets", i)
             taken.add(magnet.name.lower())
-            if magnet.entrance + magnet.length > self.length + 1e-9:
+            if magnet.end > self.length + 1e-9:
                 raise KeyProblem(f"{magnet.name} ends beyond the line's {self.length} m", "magnets", i)
             if abs(magnet.reference) > self.max_gradient:
                 raise KeyProblem(f"is beyond max_gradient, {self.max_gradient}", "magnets", i, "reference")
@@ -106,6 +110,11 @@ class Line(Section):
     @property
     def names(self) -> list[str]:
         return [magnet.name for magnet in self.magnets]
+
+    @property
+    def references(self) -> list[float]:
+        """The reference tune, T/m."""
+        return [magnet.reference for magnet in self.magnets]
 
     def magnet_index(self, name: str) -> int:
         """Position of the magnet in the list, whatever the letter case."""

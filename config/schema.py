@@ -160,6 +160,9 @@ class Config(Section):
     def magnet_limits(self) -> list[MagnetLimits]:
         return [self.limits.magnets.get(name.lower(), MagnetLimits()) for name in self.line.names]
 
+    def locks(self) -> list[bool]:
+        return [own.locked for own in self.magnet_limits()]
+
     def windows(self) -> list[tuple[float, float]]:
         """The lowest and highest setpoint that the controller may give each magnet, T/m."""
         reach, supply = self.limits.window, self.line.max_gradient

@@ -34,7 +34,7 @@ class Beamline:
         self.focus_per_gradient = math.copysign(1 / self.rigidity, particle.charge)
         self.perveance_per_ampere = 2 / (characteristic_current * beta_gamma**3)
         self.z: Array = np.linspace(0, line.length, line.points)
-        self.reference: Array = np.array([magnet.reference for magnet in line.magnets])
+        self.reference: Array = np.array(line.references)
         self.source: Array = np.array([source.x, source.y, source.xp, source.yp, source.current])
         beam = np.array([source.emittance_x, source.emittance_y, self.perveance_per_ampere])
         self._constants = (self._boundaries(), beam, self.z)
@@ -112,7 +112,7 @@ class Beamline:
         rows = []
         for i, magnet in enumerate(self.line.magnets):
             rows.append((magnet.entrance, i, self.focus_per_gradient, 0.0, 0.0, 0.0, 0.0))
-            rows.append((magnet.entrance + magnet.length, i, -self.focus_per_gradient, 0.0, 0.0, 0.0, 0.0))
+            rows.append((magnet.end, i, -self.focus_per_gradient, 0.0, 0.0, 0.0, 0.0))
         for bend in self.line.bends:
             rows.append((bend.start, -1, 0.0, bend.radius**-2, 0.0, *bend.entry))
             rows.append((bend.end, -1, 0.0, -(bend.radius**-2), 0.0, *bend.exit))

@@ -42,7 +42,7 @@ class CostFunction:
         samples = np.arange(1 - max(2, round(END_SHARE * config.line.points)), 1)
         self._end_fit = np.linalg.pinv(np.vander(samples, 2))[1]
 
-        free = np.array([not magnet.locked for magnet in config.magnet_limits()])
+        free = np.logical_not(config.locks())
         response = self._response()
         dither = free * _shares(np.linalg.norm(response, axis=0)) ** -EVENNESS
         directions, strengths, _ = np.linalg.svd(response * dither, full_matrices=False)

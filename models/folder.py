@@ -45,8 +45,7 @@ class Model:
         """Those that the policy would move further than this config's windows and locks allow."""
         low, high = np.transpose(config.windows())
         outside = (self.policy.low < low - ROUNDING) | (self.policy.high > high + ROUNDING)
-        locked = [magnet.locked for magnet in config.magnet_limits()]
-        hindered = np.where(locked, self.policy.high > self.policy.low, outside)
+        hindered = np.where(config.locks(), self.policy.high > self.policy.low, outside)
         return [config.line.names[i] for i in np.flatnonzero(hindered)]
 
 

@@ -84,6 +84,6 @@ class Study:
 def _freest_magnet(line: Line) -> tuple[int, float]:
     """The first of those that can travel furthest downstream, up to 1 m, without meeting anything."""
     obstacles = [*(m.entrance for m in line.magnets), *(bend.start for bend in line.bends), line.length]
-    ends = [magnet.entrance + magnet.length for magnet in line.magnets]
+    ends = [magnet.end for magnet in line.magnets]
     room = [min([TRAVEL, *(start - end for start in obstacles if start > end - 1e-9)]) for end in ends]
     return int(np.argmax(room)), max(room)

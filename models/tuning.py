@@ -94,7 +94,7 @@ class _Search:
         high = np.array([supply if m.high is None else min(m.high, supply) for m in own])
         room = np.minimum(config.training.action_range, (high - low) / 4)  # for the policy to work in
         self._low, self._high = low + room, high - room
-        self.free = np.array([not magnet.locked for magnet in own])
+        self.free = np.logical_not(config.locks())
 
         self._sources = draw_source(self._beamline.source, config.familiar, rng, _SEARCH_DRAWS)
         self._offsets = self.free * draw_setpoints(0 * self.reference, config.familiar, rng, _SEARCH_DRAWS)

@@ -63,10 +63,6 @@ def click(caption, answer=None):
     QTest.mouseClick(button, Qt.LeftButton)
 
 
-def screenshot(page, path):
-    return pages[page].grab().save(path)
-
-
 def reply():
     if not (line := sys.stdin.readline()):
         app.quit()

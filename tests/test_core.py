@@ -12,7 +12,7 @@ from hypothesis.stateful import RuleBasedStateMachine, initialize, rule
 from beamwarden.config import load_config
 from beamwarden.config.schema import MagnetLimits
 from beamwarden.controller.core import Core, Frame, Mode, State, state_machine
-from beamwarden.controller.core.supervisor import Advice, Assessment
+from beamwarden.controller.core.observation import Advice, Assessment
 from beamwarden.models.reward import summarise
 
 POINTS, LOCKED, NARROW = 100, 3, 7

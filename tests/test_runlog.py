@@ -12,7 +12,7 @@ import pytest
 from beamwarden.config import InputError, load_config
 from beamwarden.controller.cli import main
 from beamwarden.controller.core import Decision, Mode, State
-from beamwarden.controller.core.supervisor import Assessment
+from beamwarden.controller.core.observation import Assessment
 from beamwarden.controller.daemon.state_folder import StateFolder
 from beamwarden.controller.runlog import read_run_log
 from beamwarden.controller.runlog.store import Store

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from beamwarden.models.arrays import Array
 
-from .supervisor import Assessment
+from .observation import Assessment
 
 
 class Mode(StrEnum):

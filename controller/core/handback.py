@@ -31,8 +31,8 @@ class Handback:
         self._settings, self._pipe_radius, self._limiter = config.supervisor, config.line.pipe_radius, limiter
         self._twin, self._policy, self._gate = Twin(config), model.policy, model.gate_for("hybrid")
         self._weights, self._floor = model.manifest.reward, model.manifest.reward_floor
-        self._reference = np.array([magnet.reference for magnet in config.line.magnets])
-        self._twin.modelled(self._reference)  # loads the solver now, and not in the middle of a fault
+        self._reference = np.array(config.line.references)
+        # Loads the solver now, and not in the middle of a fault.
         next(self._twin.fit(self._twin.predicted(self._reference), self._reference))
         self.begin(failed=False)
 

@@ -13,7 +13,7 @@ class Limiter:
         own = config.magnet_limits()
         self._low, self._high = np.array(config.windows()).T
         self.step: Array = np.array([magnet.step or config.limits.step for magnet in own])
-        self.locked = np.array([magnet.locked for magnet in own])
+        self.locked = np.array(config.locks())
         self.drive_low: Array = np.full(len(own), -np.inf)
         self.drive_high: Array = np.full(len(own), np.inf)
 

@@ -17,7 +17,7 @@ class Settling:
 
     def __init__(self, config: Config) -> None:
         self._safety = config.safety
-        self._watched = np.array([not magnet.locked for magnet in config.magnet_limits()])
+        self._watched = np.logical_not(config.locks())
         self._shown: tuple[Array, Array] | None = None  # setpoints and readbacks, when last settled
         self._usual_gap = 0.0
         self.restart()

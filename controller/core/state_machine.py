@@ -10,8 +10,9 @@ from beamwarden.models.folder import Model
 from .decision import Decision, Mode, State
 from .frames import Frame, FrameCheck
 from .limiter import Limiter
+from .observation import Assessment
 from .settling import Settling
-from .supervisor import Assessment, Supervisor
+from .supervisor import Supervisor
 
 _FORCED_BETA = {Mode.RL: 1, Mode.ES: 0}
 

@@ -14,8 +14,6 @@ from .observation import Advice, Assessment
 from .search import Search
 from .walk import next_waypoint
 
-__all__ = ["Advice", "Assessment", "Supervisor"]
-
 ARRIVAL_MARGIN = 0.005  # of measured reward above the watchdog's floor, for the policy to get control back
 
 

@@ -1,7 +1,6 @@
 """Runs the diagnosis beside the control loop, on the newest frame that calls for one."""
 
 import asyncio
-import logging
 import time
 from collections.abc import Callable
 
@@ -12,9 +11,7 @@ from beamwarden.models.diagnosis import Diagnosis, Diagnostician
 SHORTEST_REST = 0.5  # s
 REST_PER_WORK = 9  # the thread competes with the control loop for the interpreter
 
-_NOTHING, _UNKNOWN = Diagnosis("none", "none"), Diagnosis("unknown", "unknown")
-
-_log = logging.getLogger(__name__)
+_NOTHING = Diagnosis("none", "none")
 
 
 class SuspectFinder:
@@ -33,12 +30,7 @@ class SuspectFinder:
             if self._familiar:
                 self._report(_NOTHING)
             elif frame is not None:
-                self._report(await asyncio.to_thread(self._explain, frame))
+                self._report(
+                    await asyncio.to_thread(self._diagnostician.explain, frame.profile, frame.readbacks)
+                )
             await asyncio.sleep(max(SHORTEST_REST, REST_PER_WORK * (time.monotonic() - started)))
-
-    def _explain(self, frame: Frame) -> Diagnosis:
-        try:
-            return self._diagnostician.explain(frame.profile, frame.readbacks)
-        except (ArithmeticError, ValueError) as error:  # a fit that breaks down must not end control
-            _log.debug("the diagnosis failed: %r", error)
-            return _UNKNOWN

@@ -53,7 +53,7 @@ def _draw_envelope(axes: Axes, line: Line, outcome: Outcome) -> None:
     ):
         axes.plot(seen.z, tuned, color=colour, linewidth=1.8, label=name)
         axes.plot(z, untuned / MILLI, color=colour, linestyle=":", label=f"{name}, doing nothing")
-    spans = [(magnet.entrance, magnet.entrance + magnet.length) for magnet in line.magnets]
+    spans = [(magnet.entrance, magnet.end) for magnet in line.magnets]
     start, end = (edge + seen.displacement for edge in spans.pop(line.magnet_index(MAGNET)))
     draw_pipe(axes, line.pipe_radius, spans)
     axes.axvspan(start, end, ymax=0.1, color=ORANGE, label=MAGNET)

@@ -100,7 +100,7 @@ def _pv_problems(config: Config, link: MachineLink) -> Iterator[str]:
     for channel in link.channels:
         if channel.latest and channel.name in by_name:
             yield from _unit_problems(channel, by_name[channel.name])
-    locked = {name for name, own in zip(names, config.magnet_limits(), strict=True) if own.locked}
+    locked = {name for name, lock in zip(names, config.locks(), strict=True) if lock}
     for pv in link.setpoints.pvs:
         if pv.channel.latest and pv.problem():
             yield pv.problem()

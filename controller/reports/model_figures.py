@@ -30,7 +30,7 @@ def draw_envelopes(figure: Figure, study: Study) -> None:
     panels = figure.subplots(2, 2, sharex=True)
     magnet = line.magnets[study.magnet]
     for channel, axes in enumerate(panels.flat):
-        axes.axvspan(magnet.entrance, magnet.entrance + magnet.length + study.drift[-1], color="#eeeeee")
+        axes.axvspan(magnet.entrance, magnet.end + study.drift[-1], color="#eeeeee")
         for drift, profile in zip(study.drift[rows], study.trajectory(rows), strict=True):
             axes.plot(z, profile[channel] / MILLI, color=shades.to_rgba(drift), linewidth=1)
         axes.set(ylabel=CHANNEL_LABELS[channel], xlabel="z (m)" if channel > 1 else "", xlim=(0, z[-1]))

@@ -33,7 +33,7 @@ class Store:
         self._line = {
             "name": line.name,
             "names": line.names,
-            "magnet_spans": [[magnet.entrance, magnet.entrance + magnet.length] for magnet in line.magnets],
+            "magnet_spans": [[magnet.entrance, magnet.end] for magnet in line.magnets],
             "length": line.length,
             "points": line.points,
             "pipe_radius": line.pipe_radius,

@@ -23,7 +23,7 @@ class ViewFeed:
         z = self._thin(np.linspace(0, line.length, line.points))
         server.publish("VIEW:Z", z)
         server.publish("VIEW:PIPE", np.full(len(z), self._pipe))
-        ends = sorted((magnet.entrance, magnet.entrance + magnet.length) for magnet in line.magnets)
+        ends = sorted((magnet.entrance, magnet.end) for magnet in line.magnets)
         top = MAGNET_HEIGHT * self._pipe
         server.publish("VIEW:MAGNETS:Z", [0, *np.repeat(ends, 2), line.length])
         server.publish("VIEW:MAGNETS", [0, *[0, top, top, 0] * len(ends), 0])

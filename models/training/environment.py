@@ -22,10 +22,10 @@ CLEARANCE = 0.92  # share of the pipe radius that a beam may fill after the wors
 
 def action_span(config: Config) -> tuple[Array, Array]:
     """The setpoint that action 0 stands for, and the change per unit of action, inside each window."""
-    reference = np.array([magnet.reference for magnet in config.line.magnets])
+    reference = np.array(config.line.references)
     reach = config.training.action_range
     edges = np.clip([reference - reach, reference + reach], *np.transpose(config.windows()))
-    low, high = np.where([magnet.locked for magnet in config.magnet_limits()], reference, edges)
+    low, high = np.where(config.locks(), reference, edges)
     return (low + high) / 2, (high - low) / 2
 
 
