@@ -96,22 +96,43 @@ def test_a_record_that_refuses_puts_is_a_fault(site, found):
     site.put(f"{CURRENTS[2]}.DISP", b"\0")
 
 
-def test_a_clamped_put_is_a_fault_and_the_new_drive_limit_holds_from_then_on(site):
-    found = 1.4 / site_ioc.PER_AMPERE  # beyond the policy's range, so the new limit will shut it out
-    site.put(CURRENTS[0], found)
-    site.wait_for("BW:Q01:SP", pytest.approx(1.4))
-    take_control(site, "RL")
+def set_q01(site, gradient):
+    site.put(CURRENTS[0], current := gradient / site_ioc.PER_AMPERE)
+    site.wait_for("BW:Q01:SP", pytest.approx(gradient))
+    return current
+
+
+def withdraw_permit(site):
     site.put("LAB:PERMIT", 0)
     site.wait_for("BW:STATE", "HOLD")
-    assert_stands_still(site, CURRENTS[0])
-    site.put(f"{CURRENTS[0]}.DRVL", limit := site.get(CURRENTS[0]))
-    site.put("BW:MODE", "ES")
+
+
+def test_a_clamped_put_is_a_fault_and_the_new_drive_limit_holds_from_then_on(site):
+    limit = set_q01(site, 0.95)  # the policy wants it far lower, so its first put meets the limit
+    withdraw_permit(site)
+    site.put("BW:MODE", "RL")
+    assert_stands_still(site, CURRENTS[0])  # it has read the old limits by now
+    site.put(f"{CURRENTS[0]}.DRVH", limit)
     site.put("LAB:PERMIT", 1)
     wait_for_message(site, "FAULT", "Q01 put clamped")
     assert_stands_still(site, *CURRENTS)
     site.put("BW:ACK", 1)
     wait_for_writes(site, 60)
-    assert site.get("BW:Q01:HIGH") == limit * site_ioc.PER_AMPERE
+    assert site.get("BW:Q01:LOW") == limit * site_ioc.PER_AMPERE
+    site.put(f"{CURRENTS[0]}.DRVH", float(site_ioc.DRIVE_LIMIT))
+    restore(site)
+
+
+def test_restore_reads_a_drive_limit_that_was_widened_again(site):
+    found = set_q01(site, 1.4)  # beyond the policy's range, so the new limit will shut it out
+    take_control(site, "RL")
+    withdraw_permit(site)
+    assert_stands_still(site, CURRENTS[0])
+    site.put(f"{CURRENTS[0]}.DRVL", limit := site.get(CURRENTS[0]))
+    site.put("BW:ACK", 1)
+    site.wait_for("BW:Q01:HIGH", limit * site_ioc.PER_AMPERE)
+    site.put("LAB:PERMIT", 1)
+    wait_for_writes(site)
     site.put(f"{CURRENTS[0]}.DRVL", -float(site_ioc.DRIVE_LIMIT))
     restore(site)
     assert site.get(CURRENTS[0]) == found
