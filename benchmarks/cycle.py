@@ -15,8 +15,8 @@ from rig import between, open_lab, run_for
 from beamwarden.config import load_config
 from beamwarden.controller.core import Core, Frame, Mode
 from beamwarden.controller.runlog import read_run_log
-from beamwarden.models.folder import load_model
-from beamwarden.models.plant import Plant
+from beamwarden.models.simulation.plant import Plant
+from beamwarden.models.store.folder import load_model
 
 MODES = ("RL", "ES", "AUTO")
 

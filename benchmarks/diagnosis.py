@@ -11,9 +11,9 @@ from beamwarden.config import load_config
 from beamwarden.controller.core import Core, Frame, Mode
 from beamwarden.models.diagnosis import Diagnostician
 from beamwarden.models.familiar import draw_source, source_reach
-from beamwarden.models.folder import load_model
-from beamwarden.models.plant import Plant
-from beamwarden.models.reward import reward
+from beamwarden.models.goal.paper import reward
+from beamwarden.models.simulation.plant import Plant
+from beamwarden.models.store.folder import load_model
 
 LEAST_COST = 0.1  # of reward, at the reference tune with the nominal source
 SOURCE_KEYS = ("x", "y", "xp", "yp", "current")

@@ -5,7 +5,7 @@ import argparse
 import numpy as np
 
 from beamwarden.config import Scenario, load_config
-from beamwarden.controller.comparison import Trial, evaluate_all
+from beamwarden.controller.offline.comparison import Trial, evaluate_all
 
 TIMING = {  # frames at which the fault starts, is full, starts to go, and is gone
     "ramp": (1000, 3000, 4000, 6000),

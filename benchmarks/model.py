@@ -6,9 +6,9 @@ import numpy as np
 
 from beamwarden.config import load_config
 from beamwarden.models.familiar import draw_setpoints, draw_source
-from beamwarden.models.folder import load_model
-from beamwarden.models.plant import Plant
-from beamwarden.models.reward import reward
+from beamwarden.models.goal.paper import reward
+from beamwarden.models.simulation.plant import Plant
+from beamwarden.models.store.folder import load_model
 
 MOVES = {"Q06": 0.1, "Q14": 0.1, "Q15": -0.25, "Q19": -0.25}  # m
 

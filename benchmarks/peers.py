@@ -10,11 +10,11 @@ from peers_xopt import Bayesian, ExtremumSeeking, NelderMead
 
 from beamwarden.config import load_config, load_scenario
 from beamwarden.controller.core import Core, Frame, Mode
-from beamwarden.controller.evaluation import evaluate
+from beamwarden.controller.offline.evaluation import evaluate
 from beamwarden.models.familiar import draw_setpoints, draw_source
-from beamwarden.models.folder import load_model
-from beamwarden.models.plant import Plant
-from beamwarden.models.reward import reward, summarise
+from beamwarden.models.goal.paper import reward, summarise
+from beamwarden.models.simulation.plant import Plant
+from beamwarden.models.store.folder import load_model
 
 GOAL = 0.93
 STARTS = 20

@@ -14,8 +14,8 @@ from xopt.generators.bayesian.turbo import OptimizeTurboController
 from xopt.generators.sequential import ExtremumSeekingGenerator, NelderMeadGenerator
 from xopt.numerical_optimizer import LBFGSOptimizer
 
-from beamwarden.models.cost import CostFunction
-from beamwarden.models.reward import summarise
+from beamwarden.models.control.cost import CostFunction
+from beamwarden.models.goal.paper import summarise
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -12,10 +12,10 @@ from hardware import describe_hardware
 
 from beamwarden.config import load_config
 from beamwarden.controller.core import Core, Frame, Mode
-from beamwarden.models.beamline import Beamline
 from beamwarden.models.diagnosis import Diagnostician
-from beamwarden.models.folder import load_model
-from beamwarden.models.plant import Plant
+from beamwarden.models.optics.beamline import Beamline
+from beamwarden.models.simulation.plant import Plant
+from beamwarden.models.store.folder import load_model
 from beamwarden.models.training.pipeline import train
 from beamwarden.models.training.presets import SMOKE
 

@@ -9,8 +9,8 @@ import numpy as np
 from hardware import describe_hardware
 
 from beamwarden.config import load_config
-from beamwarden.models.beamline import Beamline
 from beamwarden.models.familiar import draw_setpoints
+from beamwarden.models.optics.beamline import Beamline
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 from scipy_envelope import integrate, relative_error

@@ -6,10 +6,19 @@ from typing import Annotated, Self
 
 from pydantic import Field, ValidationInfo, model_validator
 
-from .errors import InputError
-from .line import MAX_CURRENT, MAX_RADIUS, MAX_SLOPE, MIN_RADIUS, Line
-from .reader import read_yaml
-from .validation import Count, KeyProblem, NonNegative, Section, Whole, require_version, suggest, validate
+from beamwarden.config.errors import InputError
+from beamwarden.config.line import MAX_CURRENT, MAX_RADIUS, MAX_SLOPE, MIN_RADIUS, Line
+from beamwarden.config.reader import read_yaml
+from beamwarden.config.validation import (
+    Count,
+    KeyProblem,
+    NonNegative,
+    Section,
+    Whole,
+    require_version,
+    suggest,
+    validate,
+)
 
 FORMAT_VERSION = 1
 MAX_FRAMES = 10_000_000

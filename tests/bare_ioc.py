@@ -13,7 +13,7 @@ from caproto import AlarmSeverity, ChannelType
 from caproto.server import PVGroup, pvproperty, run
 
 from beamwarden.config import load_config
-from beamwarden.models.plant import Plant
+from beamwarden.models.simulation.plant import Plant
 
 PERIOD = 0.025  # s
 Q07 = 6

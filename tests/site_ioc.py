@@ -9,8 +9,8 @@ import time
 import numpy as np
 
 from beamwarden.config import load_config, load_scenario
-from beamwarden.models.plant import Plant
-from beamwarden.models.reward import summarise
+from beamwarden.models.goal.paper import summarise
+from beamwarden.models.simulation.plant import Plant
 
 PERIOD = 0.01  # s
 PER_AMPERE = -0.037  # T/m

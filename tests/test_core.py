@@ -13,7 +13,7 @@ from beamwarden.config import load_config
 from beamwarden.config.schema import MagnetLimits
 from beamwarden.controller.core import Core, Frame, Mode, State, state_machine
 from beamwarden.controller.core.observation import Advice, Assessment
-from beamwarden.models.reward import summarise
+from beamwarden.models.goal.paper import summarise
 
 POINTS, LOCKED, NARROW = 100, 3, 7
 DEFAULTS = load_config()

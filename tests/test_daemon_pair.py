@@ -19,7 +19,7 @@ from daemon_helpers import (
 from processes import free_port, wait_for
 
 from beamwarden.controller.runlog import read_run_log
-from beamwarden.models.recording import load_profiles
+from beamwarden.models.store.recording import load_profiles
 
 PYEPICS = """
 import time, epics

@@ -7,7 +7,7 @@ from beamwarden.config import load_config
 from beamwarden.config.schema import EXAMPLE_FILES
 from beamwarden.models.diagnosis import Diagnostician
 from beamwarden.models.familiar import draw_source
-from beamwarden.models.plant import Plant
+from beamwarden.models.simulation.plant import Plant
 
 CONFIG = load_config()
 DIAGNOSTICIAN = Diagnostician(CONFIG)

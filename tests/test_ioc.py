@@ -10,7 +10,7 @@ from processes import Lab
 
 from beamwarden.config import load_config
 from beamwarden.config.pvs import machine_pvs
-from beamwarden.models.beamline import Beamline
+from beamwarden.models.optics.beamline import Beamline
 
 CONFIG = load_config()
 REFERENCE = np.array([magnet.reference for magnet in CONFIG.line.magnets])

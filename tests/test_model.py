@@ -11,10 +11,10 @@ from beamwarden.config import InputError, load_config
 from beamwarden.config.schema import EXAMPLE_FILES
 from beamwarden.controller.cli import main
 from beamwarden.models.familiar import draw_setpoints, draw_source
-from beamwarden.models.folder import SHIPPED, load_model, save_model
-from beamwarden.models.plant import Plant
-from beamwarden.models.recording import save_profiles
-from beamwarden.models.reward import reward
+from beamwarden.models.goal.paper import reward
+from beamwarden.models.simulation.plant import Plant
+from beamwarden.models.store.folder import SHIPPED, load_model, save_model
+from beamwarden.models.store.recording import save_profiles
 
 CONFIG = load_config()
 MODEL = load_model(None, CONFIG)

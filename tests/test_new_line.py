@@ -9,9 +9,9 @@ from beamwarden.config import InputError, load_config, load_scenario
 from beamwarden.config.editing import write_references
 from beamwarden.config.schema import EXAMPLE_FILES
 from beamwarden.controller.cli import main
-from beamwarden.models.beamline import Beamline
-from beamwarden.models.reward import reward
-from beamwarden.models.tuning import find_tune, rate_tune
+from beamwarden.models.goal.paper import reward
+from beamwarden.models.goal.tuning import find_tune, rate_tune
+from beamwarden.models.optics.beamline import Beamline
 
 SMALL = """\
 # Réglages

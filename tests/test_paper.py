@@ -10,10 +10,10 @@ from scipy.spatial.distance import mahalanobis
 from torch import nn
 
 from beamwarden.config import load_config
-from beamwarden.models.gate import Evidence, Gate, LatentReference, thresholds
-from beamwarden.models.networks import PaperVae, vae_loss
-from beamwarden.models.policy import Policy
-from beamwarden.models.study import reconstruction_error
+from beamwarden.controller.reports.study import reconstruction_error
+from beamwarden.models.control.gate import Evidence, Gate, LatentReference, thresholds
+from beamwarden.models.control.networks import PaperVae, vae_loss
+from beamwarden.models.control.policy import Policy
 from beamwarden.models.training.dataset import Sampler
 from beamwarden.models.training.ddpg import PolicyLearner
 from beamwarden.models.training.pipeline import draw_data_set

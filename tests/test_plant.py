@@ -4,7 +4,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from beamwarden.config import load_config, load_scenario
-from beamwarden.models.plant import Plant
+from beamwarden.models.simulation.plant import Plant
 
 CONFIG = load_config()
 

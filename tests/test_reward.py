@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 from beamwarden.config import load_config
-from beamwarden.models.reward import reward, summarise
+from beamwarden.models.goal.paper import reward, summarise
 
 CONFIG = load_config()  # the pipe's radius is 25.4 mm, so the ideal beam is 12.7 mm wide and high
 

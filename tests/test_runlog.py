@@ -17,8 +17,8 @@ from beamwarden.controller.daemon.state_folder import StateFolder
 from beamwarden.controller.runlog import read_run_log
 from beamwarden.controller.runlog.store import Store
 from beamwarden.controller.runlog.writer import RunLogWriter
-from beamwarden.models.gate import Reading
-from beamwarden.models.reward import summarise
+from beamwarden.models.control.gate import Reading
+from beamwarden.models.goal.paper import summarise
 
 CONFIG = load_config()
 SETPOINTS = np.linspace(-1, 1, 22) / 3

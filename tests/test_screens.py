@@ -17,7 +17,7 @@ from beamwarden.config import load_config
 from beamwarden.config.pvs import controller_pvs, machine_pvs
 from beamwarden.controller.cli import main
 from beamwarden.controller.runlog import read_run_log
-from beamwarden.controller.screens.folder import pydm_environment
+from beamwarden.controller.screens.files import pydm_environment
 
 OFFSCREEN = {"QT_QPA_PLATFORM": "offscreen"}
 

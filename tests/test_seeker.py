@@ -8,10 +8,10 @@ from hypothesis import strategies as st
 
 from beamwarden.config import load_config
 from beamwarden.config.schema import EXAMPLE_FILES, MagnetLimits
-from beamwarden.models.beamline import Beamline
-from beamwarden.models.cost import CostFunction
-from beamwarden.models.reward import summarise
-from beamwarden.models.seeker import ExtremumSeeker
+from beamwarden.models.control.cost import CostFunction
+from beamwarden.models.control.seeker import ExtremumSeeker
+from beamwarden.models.goal.paper import summarise
+from beamwarden.models.optics.beamline import Beamline
 
 
 @pytest.mark.parametrize(("count", "gain", "size"), [(2, 0.2, 0.1), (7, 3.0, 0.05), (22, 38.0, 0.014)])

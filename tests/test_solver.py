@@ -8,8 +8,8 @@ from scipy_envelope import integrate, relative_error
 from beamwarden.config import load_config
 from beamwarden.config.line import Line
 from beamwarden.models.arrays import Binning
-from beamwarden.models.beamline import Beamline
-from beamwarden.models.reward import reward
+from beamwarden.models.goal.paper import reward
+from beamwarden.models.optics.beamline import Beamline
 
 CONFIG = load_config()
 LANSCE = Beamline(CONFIG.line)

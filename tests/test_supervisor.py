@@ -10,10 +10,10 @@ from beamwarden.controller.cli import main
 from beamwarden.controller.core import Core, Frame, Mode, State
 from beamwarden.controller.core.handback import Handback
 from beamwarden.controller.core.limiter import Limiter
-from beamwarden.controller.evaluation import evaluate
+from beamwarden.controller.offline.evaluation import evaluate
 from beamwarden.models.familiar import draw_source
-from beamwarden.models.folder import load_model
-from beamwarden.models.plant import Plant
+from beamwarden.models.simulation.plant import Plant
+from beamwarden.models.store.folder import load_model
 
 CONFIG = load_config()
 MODEL = load_model(None, CONFIG)

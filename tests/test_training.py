@@ -10,9 +10,9 @@ from gymnasium.utils.env_checker import check_env
 from beamwarden.config import InputError, load_config
 from beamwarden.config.schema import EXAMPLE_FILES
 from beamwarden.controller.cli import main
-from beamwarden.models.beamline import Beamline
-from beamwarden.models.folder import load_model
-from beamwarden.models.reward import reward
+from beamwarden.models.goal.paper import reward
+from beamwarden.models.optics.beamline import Beamline
+from beamwarden.models.store.folder import load_model
 from beamwarden.models.training.environment import BeamlineEnv
 from beamwarden.models.training.pipeline import train
 from beamwarden.models.training.presets import PAPER, SMOKE

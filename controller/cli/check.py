@@ -19,7 +19,7 @@ def run(args: argparse.Namespace) -> None:
     config = load_config(args.config)
     from beamwarden.controller.link.observe import survey
     from beamwarden.ioc.server import Server
-    from beamwarden.models.folder import load_model
+    from beamwarden.models.store.folder import load_model
 
     print(f"config: {config.line.name}, {len(config.line.magnets)} magnets")
     in_files = []

@@ -30,10 +30,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from beamwarden.controller.comparison import Trial, evaluate_all
-    from beamwarden.controller.evaluation import MODES
+    from beamwarden.controller.offline.comparison import Trial, evaluate_all
+    from beamwarden.controller.offline.evaluation import MODES
     from beamwarden.controller.reports.comparison import summary_table, write_comparison
-    from beamwarden.models.folder import load_model
+    from beamwarden.models.store.folder import load_model
 
     if not 1 <= args.seeds <= MAX_SEEDS:
         raise InputError(f"--seeds must be from 1 to {MAX_SEEDS}")

@@ -21,8 +21,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from beamwarden.controller.evaluation import evaluate
-    from beamwarden.models.folder import load_model
+    from beamwarden.controller.offline.evaluation import evaluate
+    from beamwarden.models.store.folder import load_model
 
     config = load_config(args.config)
     scenario = load_scenario(args.scenario, config.line)

@@ -22,8 +22,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from beamwarden.models.folder import load_model
-    from beamwarden.models.recalibration import recalibrate
+    from beamwarden.models.store.folder import load_model
+    from beamwarden.models.training.recalibration import recalibrate
 
     config = load_config(args.config)
     model = load_model(args.model or config.controller.model, config)

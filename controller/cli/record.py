@@ -27,7 +27,7 @@ def run(args: argparse.Namespace) -> None:
 
     from beamwarden.controller.link.observe import record
     from beamwarden.models.arrays import CHANNELS, Array
-    from beamwarden.models.recording import save_profiles
+    from beamwarden.models.store.recording import save_profiles
 
     most = MAX_BYTES // (np.float32().itemsize * CHANNELS * config.line.points)
     if not 1 <= args.frames <= most:

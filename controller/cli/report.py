@@ -24,7 +24,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     from beamwarden.controller.runlog.reader import FILE_NAME, read_run_log
-    from beamwarden.models.folder import MANIFEST
+    from beamwarden.models.store.folder import MANIFEST
 
     source = args.source
     if not 1 <= args.profiles <= MAX_PROFILES:

@@ -49,7 +49,7 @@ async def _serve(args: argparse.Namespace) -> None:
     from beamwarden.controller.core import Mode
     from beamwarden.controller.daemon.loop import Daemon
     from beamwarden.controller.daemon.state_folder import StateFolder
-    from beamwarden.models.folder import load_model
+    from beamwarden.models.store.folder import load_model
 
     model = load_model(args.model or config.controller.model, config)
     with StateFolder(args.state_dir or _default_state_dir(args.port), config) as folder:

@@ -30,7 +30,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from beamwarden.controller.screens import folder
+    from beamwarden.controller.screens import files
 
     if not (args.out or args.open):
         raise InputError("give --out DIR, --open, or both")
@@ -41,17 +41,17 @@ def run(args: argparse.Namespace) -> None:
         raise InputError(f"expected an address of the form HOST or HOST:PORT, got {bad[0]!r}")
     with tempfile.TemporaryDirectory(prefix="beamwarden-screens-") as scratch:
         out = args.out or Path(scratch)
-        names = folder.write_screens(config, out, addresses, force=args.force)
+        names = files.write_screens(config, out, addresses, force=args.force)
         if args.out:
             print(f"wrote to {out}: {' '.join(names)}", flush=True)
         if args.open:
-            folder.require_pydm()
+            files.require_pydm()
             variables = {
                 "EPICS_CA_AUTO_ADDR_LIST": "NO",
                 **os.environ,
                 "EPICS_CA_ADDR_LIST": " ".join(addresses),
             }
-            launch = f"from {folder.PYDM_MODULE} import main; main()"  # with -m, it warns of a double import
-            command = [sys.executable, "-P", "-c", launch, *folder.pydm_arguments(out)]
-            if status := subprocess.call(command, env=folder.pydm_environment(variables)):
+            launch = f"from {files.PYDM_MODULE} import main; main()"  # with -m, it warns of a double import
+            command = [sys.executable, "-P", "-c", launch, *files.pydm_arguments(out)]
+            if status := subprocess.call(command, env=files.pydm_environment(variables)):
                 raise RunError(f"PyDM ended with status {status}")

@@ -17,8 +17,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from beamwarden.models.beamline import Beamline
-    from beamwarden.models.tuning import doubts, find_tune, rate_tune
+    from beamwarden.models.goal.tuning import doubts, find_tune, rate_tune
+    from beamwarden.models.optics.beamline import Beamline
 
     if args.write and args.config is None:
         raise InputError("--write needs --config; `beamwarden init` makes a file")

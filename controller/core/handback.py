@@ -10,9 +10,9 @@ import numpy as np
 
 from beamwarden.config.schema import Config
 from beamwarden.models.arrays import Array
-from beamwarden.models.folder import Model
-from beamwarden.models.reward import summarise
-from beamwarden.models.twin import Twin
+from beamwarden.models.estimation.twin import Twin
+from beamwarden.models.goal.paper import summarise
+from beamwarden.models.store.folder import Model
 
 from .limiter import Limiter
 

@@ -3,8 +3,8 @@
 from typing import NamedTuple
 
 from beamwarden.models.arrays import Array
-from beamwarden.models.gate import Reading
-from beamwarden.models.reward import BeamSummary
+from beamwarden.models.control.gate import Reading
+from beamwarden.models.goal.paper import BeamSummary
 
 
 class Assessment(NamedTuple):

@@ -7,8 +7,8 @@ import numpy as np
 
 from beamwarden.config.schema import Config
 from beamwarden.models.arrays import Array
-from beamwarden.models.cost import CostFunction
-from beamwarden.models.seeker import ExtremumSeeker
+from beamwarden.models.control.cost import CostFunction
+from beamwarden.models.control.seeker import ExtremumSeeker
 
 from .limiter import Limiter
 from .observation import Advice, Assessment

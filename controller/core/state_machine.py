@@ -5,7 +5,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from beamwarden.config.schema import Config
 from beamwarden.models.arrays import Array
-from beamwarden.models.folder import Model
+from beamwarden.models.store.folder import Model
 
 from .decision import Decision, Mode, State
 from .frames import Frame, FrameCheck

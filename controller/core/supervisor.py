@@ -4,9 +4,9 @@ import math
 
 from beamwarden.config.schema import Config
 from beamwarden.models.arrays import Array
-from beamwarden.models.folder import Model
-from beamwarden.models.gate import Reading
-from beamwarden.models.reward import summarise
+from beamwarden.models.control.gate import Reading
+from beamwarden.models.goal.paper import summarise
+from beamwarden.models.store.folder import Model
 
 from .handback import Handback
 from .limiter import Limiter

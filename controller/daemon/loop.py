@@ -13,8 +13,8 @@ from beamwarden.controller.link.machine import MachineLink
 from beamwarden.controller.runlog.reader import FILE_NAME
 from beamwarden.controller.runlog.writer import RunLogWriter
 from beamwarden.ioc.server import Put, Server
-from beamwarden.models.diagnosis import Diagnosis
-from beamwarden.models.folder import Model
+from beamwarden.models.estimation.diagnostician import Diagnosis
+from beamwarden.models.store.folder import Model
 
 from .state_folder import StateFolder
 from .status import Status

@@ -7,10 +7,11 @@ import numpy as np
 from beamwarden.config.scenario import MILLI
 from beamwarden.config.schema import Config
 from beamwarden.controller.core import Core, Decision, Frame
-from beamwarden.controller.screens.feed import ViewFeed
 from beamwarden.ioc.server import Server
 from beamwarden.models.arrays import Array
-from beamwarden.models.diagnosis import Diagnosis
+from beamwarden.models.estimation.diagnostician import Diagnosis
+
+from .view import ViewFeed
 
 HEARTBEAT_PERIOD = 0.5  # s
 _SCORES = ("D2", "RESIDUAL", "SCORE", "LATENT", "REWARD", "PEAK", "LOSS")

@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 from beamwarden.config.schema import Config
 from beamwarden.controller.core import Frame
-from beamwarden.models.diagnosis import Diagnosis, Diagnostician
+from beamwarden.models.estimation.diagnostician import Diagnosis, Diagnostician
 
 SHORTEST_REST = 0.5  # s
 REST_PER_WORK = 9  # the thread competes with the control loop for the interpreter

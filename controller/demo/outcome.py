@@ -7,8 +7,8 @@ import numpy as np
 from beamwarden.config import Config, Scenario
 from beamwarden.controller.runlog import RunLog
 from beamwarden.models.arrays import Array
-from beamwarden.models.plant import Plant
-from beamwarden.models.reward import summarise
+from beamwarden.models.goal.paper import summarise
+from beamwarden.models.simulation.plant import Plant
 
 from .watch import MAGNET, Envelope, Tally
 

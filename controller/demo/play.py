@@ -12,7 +12,7 @@ from pathlib import Path
 from beamwarden.config import Config, InputError, load_config, load_scenario
 from beamwarden.config.errors import RunError
 from beamwarden.controller.outputs import make_folder
-from beamwarden.controller.screens import folder as screens
+from beamwarden.controller.screens import files as screens
 
 from .children import LOOPBACK, Child, private_network, require_free_port
 from .status import LiveStatus, invitation

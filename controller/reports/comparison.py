@@ -7,8 +7,9 @@ import numpy as np
 from matplotlib.figure import Figure
 from scipy.ndimage import uniform_filter1d
 
-from ..comparison import Trial
-from ..evaluation import MODES, Evaluation
+from beamwarden.controller.offline.comparison import Trial
+from beamwarden.controller.offline.evaluation import MODES, Evaluation
+
 from .page import BLUE, GREEN, GREY, ORANGE, PURPLE, Page, literal, styled_figure
 
 Runs = list[tuple[Trial, Evaluation]]

@@ -5,12 +5,12 @@ from pathlib import Path
 import numpy as np
 
 from beamwarden.config import InputError, load_config
-from beamwarden.models.folder import Model, load_model
-from beamwarden.models.manifest import Manifest
-from beamwarden.models.study import Study, View, reconstruct
+from beamwarden.models.store.folder import Model, load_model
+from beamwarden.models.store.manifest import Manifest
 
 from . import model_figures as figures
 from .page import Page, styled_figure
+from .study import Study, View, reconstruct
 
 SAMPLES = slice(4)
 HIGH_DRIFT = 0.75  # of the travel

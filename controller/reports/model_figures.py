@@ -11,10 +11,10 @@ from matplotlib.figure import Figure
 
 from beamwarden.config.scenario import MILLI
 from beamwarden.models.arrays import Array
-from beamwarden.models.manifest import Effort
-from beamwarden.models.study import Study, View
+from beamwarden.models.store.manifest import Effort
 
 from .page import BLUE, GREY, ORANGE, RED
+from .study import Study, View
 
 CHANNEL_LABELS = ("X (mm)", "Y (mm)", "X' (mrad)", "Y' (mrad)")
 ERROR_LABEL = "reconstruction error E (mm + mrad)"

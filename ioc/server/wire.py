@@ -8,9 +8,8 @@ import numpy as np
 from caproto import DBR_TYPES, ChannelType, TimeStamp, native_type
 
 from beamwarden.config.pvs import PV, Kind, Severity
-
-from .puts import Refused
-from .record import Record
+from beamwarden.ioc.server.puts import Refused
+from beamwarden.ioc.server.record import Record
 
 NATIVE_TYPES = {
     Kind.DOUBLE: ChannelType.DOUBLE,

@@ -14,10 +14,10 @@ from stable_baselines3.common.type_aliases import ReplayBufferSamples
 from stable_baselines3.common.vec_env import DummyVecEnv
 
 from beamwarden.config.schema import Config
+from beamwarden.models.arrays import Array, Binning
+from beamwarden.models.control.policy import Features
+from beamwarden.models.optics.kernel import SOURCE_SIZE
 
-from ..arrays import Array, Binning
-from ..kernel import SOURCE_SIZE
-from ..policy import Features
 from .dataset import Cases, Sampler, centre_and_scale
 from .environment import BeamlineEnv, JumpMargin, action_span
 from .presets import PolicyPlan

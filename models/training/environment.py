@@ -7,13 +7,12 @@ import gymnasium
 import numpy as np
 
 from beamwarden.config.schema import Config
-
-from ..arrays import CHANNELS, Array, Binning
-from ..beamline import Beamline
-from ..familiar import draw_setpoints, draw_source, source_reach
-from ..kernel import SOURCE_SIZE
-from ..plant import Plant
-from ..reward import reward
+from beamwarden.models.arrays import CHANNELS, Array, Binning
+from beamwarden.models.familiar import draw_setpoints, draw_source, source_reach
+from beamwarden.models.goal.paper import reward
+from beamwarden.models.optics.beamline import Beamline
+from beamwarden.models.optics.kernel import SOURCE_SIZE
+from beamwarden.models.simulation.plant import Plant
 
 EPISODE_FRAMES = 5
 OBSERVATION_LIMIT = 1e3  # m and rad

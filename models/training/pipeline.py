@@ -11,19 +11,19 @@ import torch
 
 from beamwarden.config.errors import InputError
 from beamwarden.config.schema import Config
+from beamwarden.models.arrays import Array
+from beamwarden.models.control.gate import Detector, Gate, LatentReference, thresholds
+from beamwarden.models.control.policy import Policy
+from beamwarden.models.control.vae import Vae
+from beamwarden.models.store.folder import build_detector, require_free, save_model
+from beamwarden.models.store.manifest import TRAINED_ON, Effort, GateSettings, Manifest
 
-from ..arrays import Array
-from ..folder import build_detector, require_free, save_model
-from ..gate import Detector, Gate, LatentReference, thresholds
-from ..manifest import TRAINED_ON, Effort, GateSettings, Manifest
-from ..policy import Policy
-from ..vae import Vae
 from .dataset import Cases, Sampler, split
 from .ddpg import PolicyLearner
 from .presets import Preset, VaePlan
 from .quality import examine, policy_quality, reward_floor, shortfalls
 from .stages import Progress, Workshop
-from .vae import VaeLearner
+from .vae_learner import VaeLearner
 
 CLOUD_POINTS = 1000
 FIT_PROFILES = 40_000

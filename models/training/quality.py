@@ -6,11 +6,12 @@ import time
 import numpy as np
 from scipy.stats import betabinom
 
-from ..arrays import Array
-from ..gate import Detector, Evidence
-from ..manifest import Effort, GateSettings
-from ..policy import Policy
-from ..reward import reward
+from beamwarden.models.arrays import Array
+from beamwarden.models.control.gate import Detector, Evidence
+from beamwarden.models.control.policy import Policy
+from beamwarden.models.goal.paper import reward
+from beamwarden.models.store.manifest import Effort, GateSettings
+
 from .dataset import CHUNK_VALUES, Cases, Sampler, chunks
 from .environment import EPISODE_FRAMES
 

@@ -12,9 +12,8 @@ import numpy as np
 import torch
 
 from beamwarden.config.errors import InputError, RunError
-
-from ..arrays import Array
-from ..manifest import Effort
+from beamwarden.models.arrays import Array
+from beamwarden.models.store.manifest import Effort
 
 CHECKPOINT_SECONDS = 30.0
 CHECKPOINT_SHARE = 0.05  # of the time, at most, for large checkpoints

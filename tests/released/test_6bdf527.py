@@ -17,8 +17,8 @@ from beamwarden.ioc.cli import main as ioc_main
 from beamwarden.models.beamline import Beamline
 from beamwarden.models.diagnosis import Diagnosis, Diagnostician
 from beamwarden.models.folder import load_model
-from beamwarden.models.plant import Plant
 from beamwarden.models.reward import reward
+from beamwarden.models.simulation.plant import Plant
 
 STORED = Path(__file__).with_name("6bdf527")
 FACTS = json.loads((STORED / "facts.json").read_text())

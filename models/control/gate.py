@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .arrays import Array
+from beamwarden.models.arrays import Array
+
 from .vae import Vae
 
 EPSILON = 1e-6  # added to the latent covariance's diagonal

@@ -7,9 +7,9 @@ from numpy.typing import ArrayLike
 
 from beamwarden.config.scenario import MAX_GAIN, MILLI, SOURCE_RANGES
 from beamwarden.config.schema import Config
+from beamwarden.models.arrays import CHANNELS, Array
+from beamwarden.models.familiar import source_reach
 
-from ..arrays import CHANNELS, Array
-from ..familiar import source_reach
 from .balance import Balance, Mesh
 from .fitting import GAIN, SHIFT, Fit, Fitter
 

@@ -9,11 +9,10 @@ from numpy.typing import NDArray
 from beamwarden.config.line import Line
 from beamwarden.config.scenario import MILLI
 from beamwarden.config.schema import Config
-
-from .arrays import Array
-from .beamline import Beamline
-from .familiar import draw_setpoints, draw_source
-from .gate import Detector
+from beamwarden.models.arrays import Array
+from beamwarden.models.control.gate import Detector
+from beamwarden.models.familiar import draw_setpoints, draw_source
+from beamwarden.models.optics.beamline import Beamline
 
 TRAJECTORY_STEPS = 128
 TRAVEL = 1.0  # m

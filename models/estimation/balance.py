@@ -11,9 +11,8 @@ from scipy import sparse
 from scipy.ndimage import maximum_filter1d
 
 from beamwarden.config.schema import Config
-
-from ..arrays import Array, Binning
-from ..beamline import Beamline
+from beamwarden.models.arrays import Array, Binning
+from beamwarden.models.optics.beamline import Beamline
 
 Indices = NDArray[np.int64]
 

@@ -8,8 +8,7 @@ import numpy as np
 
 from beamwarden.config.errors import InputError
 from beamwarden.config.schema import Config
-
-from .arrays import CHANNELS, Array
+from beamwarden.models.arrays import CHANNELS, Array
 
 FORMAT_VERSION = 1
 

@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 
 import numpy as np
 
-from .arrays import Array
+from beamwarden.models.arrays import Array
 
 Tensors = Mapping[str, Array]
 

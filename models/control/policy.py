@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from .arrays import CHANNELS, Array, Binning
+from beamwarden.models.arrays import CHANNELS, Array, Binning
+
 from .mlp import Mlp, Tensors, relu
 
 

@@ -4,11 +4,10 @@ import math
 from pathlib import Path
 
 from beamwarden.config.errors import InputError
-
-from .folder import Model, require_free, save_model
-from .gate import Evidence, thresholds
-from .manifest import GateSettings, Manifest
-from .recording import load_profiles
+from beamwarden.models.control.gate import Evidence, thresholds
+from beamwarden.models.store.folder import Model, require_free, save_model
+from beamwarden.models.store.manifest import GateSettings, Manifest
+from beamwarden.models.store.recording import load_profiles
 
 BATCH = 32
 SUSPICIOUS = 2.0  # a threshold that moves by more than this factor

@@ -7,10 +7,9 @@ from numpy.typing import ArrayLike
 
 from beamwarden.config.scenario import MILLI, SOURCE_RANGES, Scenario
 from beamwarden.config.schema import Config, Noise
-
-from .arrays import CHANNELS, Array
-from .beamline import Beamline
-from .familiar import draw_source
+from beamwarden.models.arrays import CHANNELS, Array
+from beamwarden.models.familiar import draw_source
+from beamwarden.models.optics.beamline import Beamline
 
 
 @dataclass(frozen=True)

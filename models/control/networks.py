@@ -5,7 +5,8 @@ from itertools import pairwise
 import torch
 from torch import Tensor, nn
 
-from .arrays import CHANNELS, Array
+from beamwarden.models.arrays import CHANNELS, Array
+
 from .mlp import Tensors
 from .vae import Network
 

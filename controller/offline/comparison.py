@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from beamwarden.config import Config, Scenario
 from beamwarden.config.errors import RunError
-from beamwarden.models.folder import load_model
+from beamwarden.models.store.folder import load_model
 
 from .evaluation import Evaluation, evaluate
 

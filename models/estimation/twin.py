@@ -6,11 +6,10 @@ import numpy as np
 
 from beamwarden.config.line import MIN_RADIUS
 from beamwarden.config.schema import Config
-
-from .arrays import Array, Binning
-from .beamline import Beamline
-from .kernel import SOURCE_SIZE
-from .plant import noise_levels
+from beamwarden.models.arrays import Array, Binning
+from beamwarden.models.optics.beamline import Beamline
+from beamwarden.models.optics.kernel import SOURCE_SIZE
+from beamwarden.models.simulation.plant import noise_levels
 
 BINS = 125
 ITERATIONS = 4

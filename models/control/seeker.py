@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from .arrays import Array
+from beamwarden.models.arrays import Array
 
 TOP_FREQUENCY = 1.75  # below 2, so that no frequency is a harmonic of another
 

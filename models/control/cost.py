@@ -6,10 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from beamwarden.config.schema import Config
-
-from .arrays import Array
-from .beamline import Beamline
-from .reward import BeamSummary, summarise
+from beamwarden.models.arrays import Array
+from beamwarden.models.goal.paper import BeamSummary, summarise
+from beamwarden.models.optics.beamline import Beamline
 
 PATH_WEIGHT = 1.3
 WALL_WEIGHT = 6.0

@@ -7,9 +7,9 @@ import numpy as np
 import torch
 
 from beamwarden.config.schema import Config
+from beamwarden.models.arrays import Array, Binning
+from beamwarden.models.control.networks import DenseVae, PaperVae
 
-from ..arrays import Array, Binning
-from ..networks import DenseVae, PaperVae
 from .dataset import Cases, Sampler, centre_and_scale
 from .presets import VaePlan
 

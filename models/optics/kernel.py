@@ -12,7 +12,7 @@ from typing import Any, TypeVar, cast
 import numba
 import numpy as np
 
-from .arrays import Array
+from beamwarden.models.arrays import Array
 
 # Columns of the table of boundaries. MAGNET is an index, or -1; the others are changes at Z.
 Z, MAGNET, FOCUS, BEND, SHARE, KICK_X, KICK_Y = range(7)

@@ -8,11 +8,11 @@ import numpy as np
 from scipy.optimize import least_squares
 
 from beamwarden.config.schema import Config
+from beamwarden.models.arrays import Array
+from beamwarden.models.familiar import draw_setpoints, draw_source
+from beamwarden.models.optics.beamline import Beamline
 
-from .arrays import Array
-from .beamline import Beamline
-from .familiar import draw_setpoints, draw_source
-from .reward import summarise
+from .paper import summarise
 
 NOMINAL_FILL = 0.7  # of the pipe radius; a wider nominal beam is penalised
 FAMILIAR_FILL = 0.85  # likewise for any beam of the familiar regime

@@ -6,7 +6,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from ..arrays import Array
+from beamwarden.models.arrays import Array
+
 from .balance import Balance, Indices, Mesh
 
 GAIN, SHIFT = 0, 1  # rows of the arrays that hold a value for each kind of fault and each magnet

@@ -4,7 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .arrays import Array, Binning
+from beamwarden.models.arrays import Array, Binning
+
 from .mlp import Mlp, Tensors, silu
 
 Network = Callable[[Array], Array]

@@ -1,0 +1,1 @@
+"""The decision core against the simulated plant, with no EPICS."""

@@ -1,0 +1,1 @@
+"""What chooses setpoints: the policy, its gate, and extremum seeking."""

@@ -1,0 +1,1 @@
+"""The twin: the nominal model, fitted to the measurements."""

@@ -1,0 +1,1 @@
+"""The beamline and its compiled solver."""
