@@ -6,10 +6,10 @@ import tempfile
 import time
 from pathlib import Path
 
-sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+sys.path.insert(0, str(Path(__file__).parents[1] / "tests" / "support"))
 
 import conftest  # noqa: F401  (keeps every EPICS program on loopback)
-from processes import Lab
+from lab import Lab
 
 
 @contextlib.contextmanager

@@ -12,7 +12,7 @@ from beamwarden.config import load_config
 from beamwarden.models.familiar import draw_setpoints
 from beamwarden.models.optics.beamline import Beamline
 
-sys.path.append(str(Path(__file__).parents[1] / "tests"))
+sys.path.append(str(Path(__file__).parents[1] / "tests" / "support"))
 from scipy_envelope import integrate, relative_error
 
 SETTINGS = 8  # on which the errors are matched

@@ -2,7 +2,7 @@ import os
 import socket
 
 import pytest
-from processes import Lab, free_port, loopback_variables
+from lab import Lab, free_port, loopback_variables
 
 # Before any test or child can reach EPICS: none of the user's variables, and nothing but loopback.
 for name in [name for name in os.environ if name.startswith("EPICS_")]:

@@ -16,7 +16,7 @@ from daemon_helpers import (
     wait_for_message,
     wait_for_writes,
 )
-from processes import free_port, wait_for
+from lab import free_port, wait_for
 
 from beamwarden.controller.runlog import read_run_log
 from beamwarden.models.store.recording import load_profiles

@@ -10,7 +10,7 @@ from beamwarden.config import load_config
 from beamwarden.controller.cli import main
 from beamwarden.controller.screens.pv_reference import pv_reference
 
-REFERENCE = (Path(__file__).parents[1] / "docs" / "reference.md").read_text(encoding="utf-8")
+REFERENCE = (Path(__file__).parents[2] / "docs" / "reference.md").read_text(encoding="utf-8")
 
 
 def test_the_pv_tables_are_the_generated_ones():

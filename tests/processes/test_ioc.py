@@ -6,7 +6,7 @@ import sys
 
 import numpy as np
 import pytest
-from processes import Lab
+from lab import Lab
 
 from beamwarden.config import load_config
 from beamwarden.config.pvs import machine_pvs

@@ -6,8 +6,8 @@ import socket
 
 import psutil
 import pytest
+from lab import free_port, wait_for
 from matplotlib.image import imread
-from processes import free_port, wait_for
 
 from beamwarden.controller.cli import main
 from beamwarden.controller.runlog import read_run_log

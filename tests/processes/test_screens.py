@@ -11,7 +11,7 @@ from pathlib import Path
 from xml.etree import ElementTree
 
 import pytest
-from processes import PATIENCE, wait_for
+from lab import PATIENCE, wait_for
 
 from beamwarden.config import load_config
 from beamwarden.config.pvs import controller_pvs, machine_pvs
@@ -25,7 +25,7 @@ OFFSCREEN = {"QT_QPA_PLATFORM": "offscreen"}
 @contextmanager
 def pydm(lab, pages):
     """Yields a function that calls one of `pydm_probe`'s."""
-    script, log = Path(__file__).with_name("pydm_probe.py"), lab.folder / "pydm.log"
+    script, log = Path(__file__).parents[1] / "support" / "pydm_probe.py", lab.folder / "pydm.log"
     command = [sys.executable, script, *pages]
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
     with (

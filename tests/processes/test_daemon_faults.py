@@ -15,7 +15,7 @@ from daemon_helpers import (
     wait_for_message,
     wait_for_writes,
 )
-from processes import free_port, wait_for
+from lab import free_port, wait_for
 
 from beamwarden.controller.link.setpoint_pv import EXACT_ECHOES
 

@@ -3,7 +3,7 @@
 from pathlib import Path
 
 import numpy as np
-from processes import wait_for
+from lab import wait_for
 
 from beamwarden.controller.runlog import read_run_log
 
