@@ -8,9 +8,9 @@ from pathlib import Path
 
 import yaml
 
-from beamwarden.config.errors import InputError
-from beamwarden.config.reader import KEEP_BYTES, Document, read_yaml
-from beamwarden.config.schema import DEFAULT_FILE, EXAMPLE_FILES, load_config
+from .errors import InputError
+from .reader import KEEP_BYTES, Document, read_yaml
+from .schema import DEFAULT_FILE, EXAMPLE_FILES, load_config
 
 
 def example_text(name: str) -> str:

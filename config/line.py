@@ -6,7 +6,7 @@ from typing import Annotated, Self
 
 from pydantic import Field, field_validator, model_validator
 
-from beamwarden.config.validation import KeyProblem, NonNegative, Positive, Section, Whole, suggest
+from .validation import KeyProblem, NonNegative, Positive, Section, Whole, suggest
 
 MAX_POINTS = 100_000
 MAX_MAGNETS = 500

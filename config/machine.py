@@ -4,7 +4,7 @@ from typing import Annotated, ClassVar, Self
 
 from pydantic import Field, model_validator
 
-from beamwarden.config.validation import KeyProblem, Positive, Section, Whole
+from .validation import KeyProblem, Positive, Section, Whole
 
 Prefix = Annotated[str, Field(pattern=r"^[!-~]{0,60}$")]
 PVName = Annotated[str, Field(pattern=r"^[!-~]{1,100}$")]

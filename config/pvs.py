@@ -5,8 +5,8 @@ from dataclasses import dataclass, field, replace
 from enum import IntEnum, StrEnum
 from typing import Any
 
-from beamwarden.config.scenario import MILLI, SHIPPED_SCENARIOS, SOURCE_RANGES, fault_ranges
-from beamwarden.config.schema import Config
+from .scenario import MILLI, SHIPPED_SCENARIOS, SOURCE_RANGES, fault_ranges
+from .schema import Config
 
 MODES = ("OFF", "MONITOR", "AUTO", "RL", "ES")
 STATES = ("IDLE", "RL", "ES", "HOLD", "FAULT", "RESTORE")

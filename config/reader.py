@@ -12,7 +12,7 @@ from typing import Any
 
 import yaml
 
-from beamwarden.config.errors import InputError
+from .errors import InputError
 
 MAX_BYTES = 256 * 1024
 MAX_NODES = 50_000  # counted after aliases are expanded

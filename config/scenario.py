@@ -6,10 +6,10 @@ from typing import Annotated, Self
 
 from pydantic import Field, ValidationInfo, model_validator
 
-from beamwarden.config.errors import InputError
-from beamwarden.config.line import MAX_CURRENT, MAX_RADIUS, MAX_SLOPE, MIN_RADIUS, Line
-from beamwarden.config.reader import read_yaml
-from beamwarden.config.validation import (
+from .errors import InputError
+from .line import MAX_CURRENT, MAX_RADIUS, MAX_SLOPE, MIN_RADIUS, Line
+from .reader import read_yaml
+from .validation import (
     Count,
     KeyProblem,
     NonNegative,

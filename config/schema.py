@@ -5,10 +5,10 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
-from beamwarden.config.line import Line
-from beamwarden.config.machine import Machine, Prefix
-from beamwarden.config.reader import read_yaml
-from beamwarden.config.validation import (
+from .line import Line
+from .machine import Machine, Prefix
+from .reader import read_yaml
+from .validation import (
     Count,
     KeyProblem,
     Lowercase,

@@ -7,8 +7,8 @@ from typing import Annotated, Any, TypeVar, get_args
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
-from beamwarden.config.errors import InputError
-from beamwarden.config.reader import Document, KeyPath
+from .errors import InputError
+from .reader import Document, KeyPath
 
 MAX_PROBLEMS_SHOWN = 30
 

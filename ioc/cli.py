@@ -8,7 +8,8 @@ from collections.abc import Sequence
 
 from beamwarden.config import load_config
 from beamwarden.config.errors import InputError, RunError
-from beamwarden.ioc.server import add_rate_argument, add_server_arguments, log_to_stderr, stop_event
+
+from .server import add_rate_argument, add_server_arguments, log_to_stderr, stop_event
 
 __all__ = ["main"]
 
@@ -41,10 +42,11 @@ def main(argv: Sequence[str] | None = None) -> int:
 async def _serve(args: argparse.Namespace) -> None:
     stop = stop_event()
     config = load_config(args.config)
-    from beamwarden.ioc.simulator import Simulator
     from beamwarden.models.simulation.plant import (
         Plant,  # loads Numba, which --help and a bad config can do without
     )
+
+    from .simulator import Simulator
 
     plant = Plant(config, seed=args.seed, noise=not args.no_noise)
     simulator = Simulator(

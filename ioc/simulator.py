@@ -11,10 +11,11 @@ from beamwarden.config.errors import InputError
 from beamwarden.config.pvs import FRAME_HEADER, NO_SCENARIO, OWN_SCENARIO, Severity, machine_pvs
 from beamwarden.config.scenario import MILLI, SHIPPED_SCENARIOS, SOURCE_RANGES, Scenario, load_scenario
 from beamwarden.config.schema import Config
-from beamwarden.ioc.server import Put, Refused, Server
 from beamwarden.models.arrays import CHANNELS, Array
 from beamwarden.models.goal.paper import summarise
 from beamwarden.models.simulation.plant import Plant
+
+from .server import Put, Refused, Server
 
 IDLE_PERIOD = 0.1  # s between frames at rate 0, while nobody puts
 MAX_LAG = 0.05  # s; a longer delay is not made up for with a burst of frames

@@ -4,15 +4,15 @@ caproto's own server passes each update through several queues and tasks, and on
 them for all. Here an update is encoded once and handed straight to each client's socket.
 """
 
-from beamwarden.ioc.server.process import (
+from .process import (
     add_rate_argument,
     add_server_arguments,
     log_to_stderr,
     port_number,
     stop_event,
 )
-from beamwarden.ioc.server.puts import Put, Refused
-from beamwarden.ioc.server.server import Server
+from .puts import Put, Refused
+from .server import Server
 
 __all__ = [
     "Put",

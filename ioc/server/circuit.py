@@ -8,12 +8,11 @@ from typing import TYPE_CHECKING, Any, cast
 
 import caproto as ca
 
-from beamwarden.ioc.server.record import Record
-
 from . import wire
+from .record import Record
 
 if TYPE_CHECKING:
-    from beamwarden.ioc.server.server import Server
+    from .server import Server
 
 BACKLOG_BYTES = 256 * 1024  # unsent; beyond this a client gets only the latest value of each PV
 BATCH_BYTES = 16 * 1024  # smaller messages wait for the end of the event loop's turn, and go together

@@ -14,12 +14,12 @@ import caproto as ca
 from beamwarden.config.errors import InputError
 from beamwarden.config.pvs import PV, Severity
 from beamwarden.config.schema import Access
-from beamwarden.ioc.server.circuit import Circuit
-from beamwarden.ioc.server.puts import Put, PutLog, Refused, WriteAccess
-from beamwarden.ioc.server.record import Record
-from beamwarden.ioc.server.sockets import Directory, bind
 
 from . import wire
+from .circuit import Circuit
+from .puts import Put, PutLog, Refused, WriteAccess
+from .record import Record
+from .sockets import Directory, bind
 
 STALL_SECONDS = 10.0  # a client that reads nothing is dropped after one to two of these
 

@@ -8,8 +8,9 @@ import numpy as np
 from caproto import DBR_TYPES, ChannelType, TimeStamp, native_type
 
 from beamwarden.config.pvs import PV, Kind, Severity
-from beamwarden.ioc.server.puts import Refused
-from beamwarden.ioc.server.record import Record
+
+from .puts import Refused
+from .record import Record
 
 NATIVE_TYPES = {
     Kind.DOUBLE: ChannelType.DOUBLE,
