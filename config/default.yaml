@@ -44,6 +44,17 @@ line:
     - {name: Q20, device: TDQL01V2, entrance: 11.0722, length: 0.1028, reference: 1.927}
     - {name: Q21, device: TDQL01V3, entrance: 11.3725, length: 0.1028, reference: -2.353}
     - {name: Q22, device: TDQL01V4, entrance: 11.5538, length: 0.1028, reference: 1.656}
+  monitors:             # each gives the rms size; add  planes: x  to one that measures a single plane
+    - {name: M01, device: TBEM01, z: 0.6711}
+    - {name: M02, device: TBEM01COL, z: 1.2279}
+    - {name: M03, device: TBEM02, z: 2.4875}
+    - {name: M04, device: TBEM02COL, z: 2.8566}
+    - {name: M05, device: TBEM03, z: 4.5384}
+    - {name: M06, device: TBEM03COL, z: 5.7961}
+    - {name: M07, device: TBEM04, z: 8.2781}
+    - {name: M08, device: TBEM04COL, z: 8.6513}
+    - {name: M09, device: TDEM01, z: 10.8082}
+    - {name: M10, device: TDEM01COL, z: 11.6988}
   bends:                # entry and exit: the pole face's kick [cx, cy] in 1/m; X' += cx X
     - {name: TBBM01, start: 3.1266, end: 3.9273, radius: 0.56634, entry: [0.8422, -0.6889], exit: [0.8422, -0.6889]}
     - {name: TDBM01, start: 9.5228, end: 9.7800, radius: 1.6372, entry: [0.0925, -0.0849], exit: [0, 0.0072]}
@@ -60,6 +71,8 @@ reward:                 # the paper's w_e, w_s, w_r, w_w and w_t
 noise:                  # standard deviation of one sample of the measured profile
   size: 0.05e-3
   slope: 0.05e-3
+  monitor: 0.025e-3     # of a monitor's rms size: this,
+  monitor_share: 0.01   # and this share of the reading, in quadrature
 
 familiar:               # what the policy is trained for
   size: 0.25            # entrance X and Y: uniform within this share of nominal
@@ -106,6 +119,8 @@ machine:                # where the daemon finds the machine
   setpoints: {pv: QUADS:SP, units: T/m}  # one array, or a pattern such as "{name}:SP"
   readbacks: null       # likewise; null takes them from the packed frame
   magnets: {}           # exceptions, as in  Q01: {setpoint: {pv: PS1:I, units: A, scale: 0.05, sign: -1}}
+  monitors: null        # or x and y, each as  {pv: "{name}:XRMS", units: mm}; then no profile is read
+  lag: null             # pulses by which the measurements trail the readbacks; null measures it
   permits: []           # as in  {pv: MPS:OK, ok: 1}
 
 controller:
@@ -118,4 +133,6 @@ controller:
 simulator:
   prefix: "SIM:"
   ramp_rate: 0.2        # how far a supply moves in one frame
+  imperfect: false      # draw hidden errors from the seed, and give the quadrupoles soft edges
+  lag: 0                # pulses by which its measurements come late
   access: {hosts: null, users: null}

@@ -1,12 +1,13 @@
 """The nominal beamline: geometry, particle and incoming beam. SI units unless a name says otherwise."""
 
 import re
+from collections.abc import Iterable
 from itertools import pairwise
-from typing import Annotated, Self
+from typing import Annotated, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
-from .validation import KeyProblem, NonNegative, Positive, Section, Whole, suggest
+from .validation import KeyProblem, Lowercase, NonNegative, Positive, Section, Whole, suggest
 
 MAX_POINTS = 100_000
 MAX_MAGNETS = 500
@@ -75,6 +76,15 @@ class Bend(Section):
     exit: tuple[Kick, Kick] = (0.0, 0.0)
 
 
+class Monitor(Section):
+    """Gives the beam's rms size, which is half its envelope."""
+
+    name: Annotated[str, Field(pattern=r"^[A-Za-z][A-Za-z0-9_-]{0,15}$")]
+    device: str = ""
+    z: NonNegative
+    planes: Annotated[Literal["xy", "x", "y"], Lowercase] = "xy"
+
+
 class Line(Section):
     name: str
     length: Annotated[float, Field(gt=0, le=10_000)]
@@ -84,6 +94,7 @@ class Line(Section):
     particle: Particle
     source: Source
     magnets: Annotated[list[Magnet], Field(min_length=1, max_length=MAX_MAGNETS)]
+    monitors: list[Monitor] = []
     bends: list[Bend] = []
     space_charge: list[tuple[NonNegative, Annotated[float, Field(ge=0, le=1)]]] = []
 
@@ -98,6 +109,12 @@ class Line(Section):
                 raise KeyProblem(f"{magnet.name} ends beyond the line's {self.length} m", "magnets", i)
             if abs(magnet.reference) > self.max_gradient:
                 raise KeyProblem(f"is beyond max_gradient, {self.max_gradient}", "magnets", i, "reference")
+        for i, monitor in enumerate(self.monitors):
+            if monitor.name.lower() in taken:
+                raise KeyProblem(f"the name {monitor.name!r} is already taken", "monitors", i)
+            taken.add(monitor.name.lower())
+            if monitor.z > self.length:
+                raise KeyProblem(f"{monitor.name} is beyond the line's {self.length} m", "monitors", i)
         for i, bend in enumerate(self.bends):
             if not bend.start < bend.end <= self.length:
                 raise KeyProblem("needs start < end <= the line's length", "bends", i)
@@ -109,7 +126,16 @@ class Line(Section):
 
     @property
     def names(self) -> list[str]:
+        """Of the supplies, in the order of the setpoints."""
+        return self.magnet_names
+
+    @property
+    def magnet_names(self) -> list[str]:
         return [magnet.name for magnet in self.magnets]
+
+    @property
+    def monitor_names(self) -> list[str]:
+        return [monitor.name for monitor in self.monitors]
 
     @property
     def references(self) -> list[float]:
@@ -122,3 +148,11 @@ class Line(Section):
             if magnet.name.lower() == name.lower():
                 return i
         raise ValueError(f"this line has no magnet {name!r}; {suggest(name, self.names)}")
+
+    def require_known(self, supplies: Iterable[str], *keys: str) -> None:
+        """For the names that a config lists under these keys."""
+        for name in supplies:
+            try:
+                self.magnet_index(name)
+            except ValueError as error:
+                raise KeyProblem(str(error), *keys, name) from None

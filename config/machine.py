@@ -4,6 +4,7 @@ from typing import Annotated, ClassVar, Self
 
 from pydantic import Field, model_validator
 
+from .line import Line
 from .validation import KeyProblem, Positive, Section, Whole
 
 Prefix = Annotated[str, Field(pattern=r"^[!-~]{0,60}$")]
@@ -66,6 +67,13 @@ class MagnetSignals(Section):
     readback: GradientSignal | None = None
 
 
+class MonitorSignals(Section):
+    """The rms sizes. `{name}` in a PV's name stands for each monitor's."""
+
+    x: SizeSignal
+    y: SizeSignal
+
+
 class Permit(Section):
     pv: PVName
     ok: float = 1
@@ -80,6 +88,24 @@ class Machine(Section):
     readbacks: GradientSignal | None
     magnets: dict[str, MagnetSignals]
     permits: list[Permit]
+    monitors: MonitorSignals | None = None
+    lag: Annotated[Whole, Field(ge=0, le=100)] | None = None  # pulses; None: measure it
+
+    def require_fit(self, line: Line) -> None:
+        line.require_known(self.magnets, "machine", "magnets")
+        if self.monitors and not line.monitors:
+            raise KeyProblem("the line has none; list them in line.monitors", "machine", "monitors")
+        for role in ("setpoint", "readback"):
+            try:
+                pvs = [signal.pv for signal in self.supply_signals(role, line.names)]
+            except ValueError as error:
+                raise KeyProblem(str(error), "machine", "magnets") from None
+            if shared := sorted({pv for pv in pvs if pvs.count(pv) > 1}):
+                raise KeyProblem(f"{shared[0]} is the {role} of two magnets", "machine", "magnets")
+            if not pvs and self.waveforms:
+                raise KeyProblem("separate waveforms need machine.readbacks too", "machine", "waveforms")
+            if not pvs and self.monitors:
+                raise KeyProblem("monitors need machine.readbacks too", "machine", "monitors")
 
     def supply_signals(self, role: str, names: list[str]) -> list[GradientSignal]:
         """The `setpoint` or `readback` PVs with their full names.

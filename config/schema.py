@@ -1,17 +1,18 @@
 """The whole configuration. `default.yaml` holds each default and says what each key means."""
 
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Self
 
 from pydantic import Field, model_validator
 
+from .control import Seeking, Supervision
+from .limits import Limits, MagnetLimits, Safety
 from .line import Line
-from .machine import Machine, Prefix
+from .machine import Machine
 from .reader import read_yaml
+from .servers import Controller, Simulator
 from .validation import (
-    Count,
     KeyProblem,
-    Lowercase,
     NonNegative,
     Positive,
     Section,
@@ -22,6 +23,7 @@ from .validation import (
 
 FORMAT_VERSION = 1
 DEFAULT_FILE = Path(__file__).with_name("default.yaml")
+MONITORS_FILE = DEFAULT_FILE.with_name("monitors.yaml")
 EXAMPLE_FILES = {"lansce": DEFAULT_FILE, "proton": DEFAULT_FILE.parent / "lines" / "proton.yaml"}
 
 Share = Annotated[float, Field(ge=0, lt=1)]
@@ -38,6 +40,8 @@ class RewardWeights(Section):
 class Noise(Section):
     size: Annotated[float, Field(ge=0, le=0.01)]
     slope: Annotated[float, Field(ge=0, le=0.01)]
+    monitor: Annotated[float, Field(ge=0, le=0.01)] = 0.025e-3
+    monitor_share: Annotated[float, Field(ge=0, le=0.5)] = 0.01
 
 
 class Familiar(Section):
@@ -52,61 +56,6 @@ class Training(Section):
     gain_tolerance: Annotated[float, Field(ge=0, le=0.1)]
     position_tolerance: Annotated[float, Field(ge=0, le=0.1)]
     false_alarm_rate: Annotated[float, Field(ge=1e-4, le=0.5)]
-
-
-class MagnetLimits(Section):
-    low: float | None = None
-    high: float | None = None
-    step: Positive | None = None
-    locked: bool = False
-
-
-class Limits(Section):
-    window: Positive
-    step: Positive
-    magnets: dict[str, MagnetLimits]
-
-
-class Supervision(Section):
-    rule: Annotated[Literal["hybrid", "paper"], Lowercase]
-    watchdog_frames: Count
-    handback_wait: Count
-    handback_wait_max: Count
-    probation_frames: Count
-
-
-class Seeking(Section):
-    dither: Positive
-    gain: Positive
-    patience: Count
-
-
-class Safety(Section):
-    readback_tolerance: Positive
-    follow_frames: Count
-    loss_frames: Count
-    resume_frames: Count
-    stale_seconds: Positive
-    put_seconds: Positive
-
-
-class Access(Section):
-    hosts: list[str] | None
-    users: list[str] | None
-
-
-class Simulator(Section):
-    prefix: Prefix
-    ramp_rate: Positive
-    access: Access
-
-
-class Controller(Section):
-    prefix: Prefix
-    model: Path | None
-    status_rate: Annotated[float, Field(ge=1, le=1000)]
-    log_megabytes: Annotated[float, Field(ge=1, le=1e6)]
-    access: Access
 
 
 class Config(Section):
@@ -128,7 +77,7 @@ class Config(Section):
 
     @model_validator(mode="after")
     def _limits_fit_the_line(self) -> Self:
-        self._require_known_magnets("limits")
+        self.line.require_known(self.limits.magnets, "limits", "magnets")
         for name, (low, high) in zip(self.line.names, self.windows(), strict=True):
             if low >= high:
                 raise KeyProblem(
@@ -138,24 +87,8 @@ class Config(Section):
 
     @model_validator(mode="after")
     def _map_fits_the_line(self) -> Self:
-        self._require_known_magnets("machine")
-        for role in ("setpoint", "readback"):
-            try:
-                pvs = [signal.pv for signal in self.machine.supply_signals(role, self.line.names)]
-            except ValueError as error:
-                raise KeyProblem(str(error), "machine", "magnets") from None
-            if shared := sorted({pv for pv in pvs if pvs.count(pv) > 1}):
-                raise KeyProblem(f"{shared[0]} is the {role} of two magnets", "machine", "magnets")
-            if not pvs and self.machine.waveforms:
-                raise KeyProblem("separate waveforms need machine.readbacks too", "machine", "waveforms")
+        self.machine.require_fit(self.line)
         return self
-
-    def _require_known_magnets(self, section: str) -> None:
-        for name in getattr(self, section).magnets:
-            try:
-                self.line.magnet_index(name)
-            except ValueError as error:
-                raise KeyProblem(str(error), section, "magnets", name) from None
 
     def magnet_limits(self) -> list[MagnetLimits]:
         return [self.limits.magnets.get(name.lower(), MagnetLimits()) for name in self.line.names]

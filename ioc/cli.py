@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from beamwarden.config import load_config
 from beamwarden.config.errors import InputError, RunError
 
+from .options import add_imperfect_argument, with_simulator_flags
 from .server import add_rate_argument, add_server_arguments, log_to_stderr, stop_event
 
 __all__ = ["main"]
@@ -27,6 +28,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser.add_argument("--scenario", metavar="NAME|FILE", help="play this scenario from the first frame")
     parser.add_argument("--seed", type=int, metavar="N", help="seed of the noise and the source's jumps")
     parser.add_argument("--no-noise", action="store_true", help="leave out the measurement noise")
+    add_imperfect_argument(parser)
     args = parser.parse_args(argv)
     if args.seed is not None and args.seed < 0:
         parser.error("--seed must not be negative")
@@ -41,7 +43,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 async def _serve(args: argparse.Namespace) -> None:
     stop = stop_event()
-    config = load_config(args.config)
+    config = with_simulator_flags(load_config(args.config), args)
     from beamwarden.models.simulation.plant import (
         Plant,  # loads Numba, which --help and a bad config can do without
     )

@@ -1,6 +1,7 @@
 """The simulated plant behind its PVs."""
 
 import asyncio
+import math
 import time
 from collections.abc import Sequence
 from functools import partial
@@ -9,11 +10,12 @@ import numpy as np
 
 from beamwarden.config.errors import InputError
 from beamwarden.config.pvs import FRAME_HEADER, NO_SCENARIO, OWN_SCENARIO, Severity, machine_pvs
-from beamwarden.config.scenario import MILLI, SHIPPED_SCENARIOS, SOURCE_RANGES, Scenario, load_scenario
+from beamwarden.config.scenario import SHIPPED_SCENARIOS, SOURCE_RANGES, Scenario, load_scenario
 from beamwarden.config.schema import Config
+from beamwarden.config.units import MILLI
 from beamwarden.models.arrays import CHANNELS, Array
-from beamwarden.models.goal.paper import summarise
-from beamwarden.models.simulation.plant import Plant
+from beamwarden.models.goal.judge import Judge
+from beamwarden.models.simulation.plant import Plant, Pulse
 
 from .server import Put, Refused, Server
 
@@ -48,6 +50,12 @@ class Simulator:
         names = config.line.names
         self._setpoints = [f"{name}:SP" for name in names]
         self._readbacks = [f"{name}:RB" for name in names]
+        self._judge = Judge(config)
+        self._monitors = {
+            f"{monitor.name}:{plane.upper()}RMS": ("xy".index(plane), i)
+            for i, monitor in enumerate(config.line.monitors)
+            for plane in monitor.planes
+        }
         self._faults = [f"{name}:{fault}" for fault in ("DZ", "GAIN") for name in names]
         self._faults += [f"SRC:{key.upper()}" for key in SOURCE_RANGES]
         self._shown_faults: Array = np.full(len(self._faults), np.nan)
@@ -134,22 +142,29 @@ class Simulator:
         profile = np.divide(pulse.profile, MILLI, out=self._frame[start:].reshape(CHANNELS, -1))
         publish("BEAM:FRAME", self._frame, now, severity)  # first: a controller is waiting for it
         publish("QUADS:RB", pulse.readbacks, now)
+        self._publish_sizes(pulse, now)
         self._publish_each(self._readbacks, pulse.readbacks, now)
         for name, values in zip(_WAVEFORMS, profile, strict=True):
             publish(name, values, now, severity)
-        beam = summarise(pulse.true_profile, self._config.line.pipe_radius)
+        beam = self._judge(pulse.true_profile)
         publish("BEAM:LOSS", beam.is_loss, now)
         publish("BEAM:COUNT", pulse.count, now)
         self._publish_faults(now)
         if self._played < self._scenario_frames:
             self._played += 1
             self._losses += beam.is_loss
-            self._reward_sum += beam.reward(self._config.reward) * pulse.beam_on
+            self._reward_sum += beam.reward * pulse.beam_on
             self._publish_tally(now)
 
     def _publish_each(self, names: list[str], values: Array, now: float) -> None:
         for name, value in zip(names, values.tolist(), strict=True):
             self.server.publish(name, value, now)
+
+    def _publish_sizes(self, pulse: Pulse, now: float) -> None:
+        for name, place in self._monitors.items():
+            size = float(pulse.sizes[place]) / MILLI
+            is_valid = pulse.beam_on and math.isfinite(size)
+            self.server.publish(name, size, now, None if is_valid else Severity.INVALID)
 
     def _publish_faults(self, now: float) -> None:
         faults = np.concatenate([self._plant.displacements, self._plant.gains, self._plant.source / MILLI])

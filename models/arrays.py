@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 Array = NDArray[np.floating[Any]]
 
 CHANNELS = 4
+RMS_PER_ENVELOPE = 0.5  # of a KV beam
 
 
 class Binning:

@@ -13,6 +13,9 @@ _COMMANDS = {
     "demo": "run the simulator and the controller together, with a moving magnet",
     "run": "run the controller daemon",
     "check": "validate config and model, and try every PV without writing",
+    "commission": "wiggle each supply, to check signs, wiring and lag",
+    "import": "write a config from a lattice file",
+    "optics": "show the nominal beam along the line",
     "init": "write an editable config",
     "tune": "find a reference tune for a line",
     "train": "train policy, VAE and thresholds into a model folder",
@@ -24,6 +27,7 @@ _COMMANDS = {
     "export": "write a run log as CSV files",
     "screens": "generate PyDM and Phoebus displays",
 }
+_MODULES = {"import": "import_lattice"}  # a keyword cannot name a module
 _INTERRUPTED = 130  # the shell's status for Ctrl-C
 
 
@@ -35,7 +39,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     for name, summary in _COMMANDS.items():
         own = commands.add_parser(name, help=summary, description=summary[0].upper() + summary[1:] + ".")
         if words[:1] == [name]:  # the others stay unloaded
-            module = importlib.import_module(f"{__name__}.{name}")
+            module = importlib.import_module(f"{__name__}.{_MODULES.get(name, name)}")
             module.add_arguments(own)
             own.set_defaults(run=module.run)
     args = parser.parse_args(words)

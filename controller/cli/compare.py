@@ -11,6 +11,7 @@ from rich.table import Table
 from beamwarden.config import InputError, load_config, load_scenario
 from beamwarden.config.scenario import SHIPPED_SCENARIOS
 from beamwarden.controller.outputs import make_folder
+from beamwarden.ioc.options import add_imperfect_argument, with_simulator_flags
 
 from .options import add_config, add_model, add_seed
 
@@ -21,6 +22,7 @@ MAX_SEEDS = 1000
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_config(parser)
     add_model(parser)
+    add_imperfect_argument(parser)
     parser.add_argument(
         "--scenario", action="append", metavar="NAME|F", help="may be repeated (default: all shipped ones)"
     )
@@ -37,7 +39,7 @@ def run(args: argparse.Namespace) -> None:
 
     if not 1 <= args.seeds <= MAX_SEEDS:
         raise InputError(f"--seeds must be from 1 to {MAX_SEEDS}")
-    config = load_config(args.config)
+    config = with_simulator_flags(load_config(args.config), args)
     scenarios = {name: load_scenario(name, config.line) for name in args.scenario or SHIPPED_SCENARIOS}
     model = load_model(args.model or config.controller.model, config)
     make_folder(args.out)

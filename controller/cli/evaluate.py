@@ -4,6 +4,7 @@ import argparse
 import json
 
 from beamwarden.config import load_config, load_scenario
+from beamwarden.ioc.options import add_imperfect_argument, with_simulator_flags
 
 from .options import add_config, add_model, add_seed
 
@@ -16,6 +17,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--controller", choices=controllers, default="hybrid", help="default: %(default)s")
     add_config(parser)
     add_model(parser)
+    add_imperfect_argument(parser)
     add_seed(parser)
     parser.add_argument("--json", action="store_true", help="print one JSON object")
 
@@ -24,7 +26,7 @@ def run(args: argparse.Namespace) -> None:
     from beamwarden.controller.offline.evaluation import evaluate
     from beamwarden.models.store.folder import load_model
 
-    config = load_config(args.config)
+    config = with_simulator_flags(load_config(args.config), args)
     scenario = load_scenario(args.scenario, config.line)
     model = load_model(args.model or config.controller.model, config)
     result = evaluate(config, model, scenario, args.controller, seed=args.seed)

@@ -1,38 +1,59 @@
 """A frame from the machine, and whether it can be trusted."""
 
+from collections import OrderedDict
 from dataclasses import dataclass
 
 import numpy as np
 
 from beamwarden.config.schema import Config
-from beamwarden.models.arrays import CHANNELS, Array, Binning
+from beamwarden.models.arrays import CHANNELS, RMS_PER_ENVELOPE, Array, Binning
+from beamwarden.models.optics.beamline import Beamline
 
 ABSURD = 1e4  # m, rad or T/m: no measurement, and its powers could overflow
-DARK_SHARE = 1e-3  # of the pipe radius: a mean size below this is a detector without beam
+DARK_SHARE = 0.08  # of the design size: less than this is a detector's noise, without beam
 DARK_STRETCHES = 8  # of the line, each of which must show beam: it may have been stopped half way
 FROZEN_MOVES = 3  # fewer may be readbacks that lag behind the profile
+REMEMBERED_FRAMES = 4096  # the longest replay that is recognised by its values
+FINGERPRINT_SAMPLES = 256  # of a waveform
 
 
 @dataclass(frozen=True)
 class Frame:
-    """One beam pulse in SI units: a readback for each magnet, and a profile of shape (4, points)."""
+    """One beam pulse in SI units: a readback for each supply, and either a profile or the monitors' sizes."""
 
-    count: int
+    count: int  # rises by one with each pulse, those that nobody looked at included
     beam_on: bool
     readbacks: Array
-    profile: Array
+    profile: Array | None = None  # (4, points)
+    sizes: Array | None = (
+        None  # rms, (2, monitors) in the order of line.monitors; NaN for no new, valid reading
+    )
+
+    @property
+    def measured(self) -> Array:
+        """The sizes, or else the profile."""
+        measured = self.profile if self.sizes is None else self.sizes
+        assert measured is not None
+        return measured
 
 
 class FrameCheck:
-    """Judges each frame by itself and against the one before."""
+    """Judges each frame by itself and against those before. A single bad monitor is the twin's to judge."""
 
     def __init__(self, config: Config) -> None:
-        self._names = config.line.names
-        self._shape = (CHANNELS, config.line.points)
-        self._dark_size = DARK_SHARE * config.line.pipe_radius
-        self._stretches = Binning(config.line.points, DARK_STRETCHES)
+        line = config.line
+        beamline = Beamline(line)
+        design = beamline.solve()[:2]
+        self._names = line.names
+        self._watched = np.logical_not(config.locks())
         self._tolerance = config.safety.readback_tolerance
-        self._last: Frame | None = None
+        self._profile_shape = (CHANNELS, line.points)
+        self._stretches = Binning(line.points, DARK_STRETCHES)
+        self._dark_profile = DARK_SHARE * np.minimum.reduceat(design, self._stretches.edges[:-1], axis=1)
+        at_monitors = [np.interp([one.z for one in line.monitors], beamline.z, plane) for plane in design]
+        self._dark_sizes = DARK_SHARE * RMS_PER_ENVELOPE * np.array(at_monitors)
+        self._last_count: int | None = None
+        self._seen: OrderedDict[int, None] = OrderedDict()
         self._anchor: Array = np.zeros(len(self._names))  # the readbacks after the last move
         self._unseen_moves = 0
 
@@ -41,31 +62,63 @@ class FrameCheck:
         return self._malformed(frame) or self._frozen(frame)
 
     def _malformed(self, frame: Frame) -> str:
-        if frame.profile.shape != self._shape or frame.readbacks.shape != (len(self._names),):
+        has_profile = frame.profile is not None and frame.profile.shape == self._profile_shape
+        has_sizes = frame.sizes is not None and frame.sizes.shape == self._dark_sizes.shape
+        if not (has_profile or has_sizes) or frame.readbacks.shape != (len(self._names),):
             return "frame has the wrong length"
         if not frame.beam_on:
             return "no beam"
-        if not (plausible := np.abs(frame.readbacks) < ABSURD).all():
-            return f"{self._names[plausible.argmin()]} readback is NaN or out of range"
-        if not -ABSURD < frame.profile.min() <= frame.profile.max() < ABSURD:
+        implausible = self._watched & ~(np.abs(frame.readbacks) < ABSURD)
+        if implausible.any():
+            return f"{self._names[implausible.argmax()]} readback is NaN or out of range"
+        if frame.sizes is not None:
+            return self._dark_monitors(frame.sizes)
+        if not -ABSURD < frame.measured.min() <= frame.measured.max() < ABSURD:
             return "profile holds NaN or is out of range"
-        if self._stretches(frame.profile[:2]).min() < self._dark_size:
+        if (self._stretches(frame.measured[:2]) < self._dark_profile).any():
             return "no beam in the profile"
         return ""
 
+    def _dark_monitors(self, sizes: Array) -> str:
+        dark = np.count_nonzero(np.abs(sizes) < self._dark_sizes)
+        return "no beam at the monitors" if dark > np.count_nonzero(np.isfinite(sizes)) / 2 else ""
+
     def _frozen(self, frame: Frame) -> str:
-        last, self._last = self._last, frame
-        if last is not None and frame.count == last.count:
+        if frame.count == self._last_count:
             return "frozen frame: its count repeats"
-        if last is None or not (same := (frame.profile == last.profile).all(axis=1)).any():
-            self._anchor, self._unseen_moves = frame.readbacks, 0
+        self._last_count = frame.count
+        repeated = self._repeated_row(frame)
+        if repeated is None:
+            self._anchor = frame.readbacks
+            self._unseen_moves = 0
             return ""
-        # Noise never repeats. A noise-free profile may, but only while the magnets stand still.
-        if np.abs(frame.readbacks - self._anchor).max() > self._tolerance:
-            self._anchor, self._unseen_moves = frame.readbacks, self._unseen_moves + 1
-        if self._unseen_moves >= FROZEN_MOVES or _is_noisy(frame.profile[same.argmax()]):
-            return "frozen frame: its profile repeats"
+
+        # Noise never repeats. A noise-free measurement may, but only while the magnets stand still.
+        if (np.abs(frame.readbacks - self._anchor) > self._tolerance)[self._watched].any():
+            self._anchor = frame.readbacks
+            self._unseen_moves += 1
+        if self._unseen_moves >= FROZEN_MOVES or (frame.sizes is None and _is_noisy(repeated)):
+            return (
+                "frozen frame: its profile repeats"
+                if frame.sizes is None
+                else "frozen frame: its sizes repeat"
+            )
         return ""
+
+    def _repeated_row(self, frame: Frame) -> Array | None:
+        """A waveform, or the set of sizes, that an earlier frame had too."""
+        if frame.sizes is not None and not np.isfinite(frame.sizes).any():
+            return None
+        rows = frame.measured if frame.sizes is None else frame.sizes.reshape(1, -1)
+        repeated = None
+        for number, row in enumerate(rows):
+            fingerprint = hash((number, row[:: 1 + len(row) // FINGERPRINT_SAMPLES].tobytes()))
+            if fingerprint in self._seen:
+                repeated = row
+            self._seen[fingerprint] = None
+        while len(self._seen) > REMEMBERED_FRAMES * len(rows):
+            self._seen.popitem(last=False)
+        return repeated
 
 
 def _is_noisy(samples: Array) -> bool:

@@ -15,7 +15,7 @@ class Assessment(NamedTuple):
 
 
 class Advice(NamedTuple):
-    target: Array  # T/m, not yet limited
+    target: Array | None  # T/m, not yet limited; None: write nothing in this frame
     beta: int  # 1: the policy's; 0: that of ES
     reason: str = ""  # for the operator, when something changed
     gave_up: bool = False  # write nothing more

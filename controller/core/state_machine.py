@@ -30,12 +30,11 @@ class Core:
         self.setpoints: Array | None = None
         self.restore_point: Array | None = None  # a new array each time that control is taken
         self._names, self._safety = config.line.names, config.safety
-        self._supervisor = Supervisor(config, model, self.limiter)
+        self.supervisor = Supervisor(config, model, self.limiter)
         self._check, self._settling = FrameCheck(config), Settling(config)
-        self.beta = self._supervisor.beta
+        self.beta = self.supervisor.beta
         self._fault = ""
         self._frames_to_resume = 0
-        self._loss_frames = 0
         self._restoring = False
         self._has_control = False
         self._left_at: Array | None = None  # the setpoints before they became unknown
@@ -115,20 +114,22 @@ class Core:
             return self.skip(problem or "the setpoints are unknown", may_write=may_write)
         if (i := self.limiter.stranded(self.setpoints)) is not None:
             return self.skip(f"{self._names[i]} is beyond its drive limits", may_write=False)
+        assessment = None if self.mode is Mode.OFF else self.supervisor.assess(frame, self.setpoints)
+        if isinstance(assessment, str):
+            return self.skip(assessment, may_write=may_write)
         self._count_towards_resuming()
-        assessment = None if self.mode is Mode.OFF else self._supervisor.assess(frame.profile)
         if self._restoring:
             return self._decide(self._restore_step() if may_write else None, assessment)
         if assessment is None or self._frames_to_resume:
             return self._decide(None, assessment)
         if self.mode is Mode.MONITOR:
-            advice = self._supervisor.preview(assessment, self.setpoints)
+            advice = self.supervisor.preview(assessment, self.setpoints)
             self.beta = advice.beta
-            return self._decide(None, assessment, self.limiter(self.setpoints, advice.target))
-        self._watch_for_loss(assessment)
+            target = self.setpoints if advice.target is None else advice.target
+            return self._decide(None, assessment, self.limiter(self.setpoints, target))
         if self._fault or not may_write or not self._has_settled(self.setpoints, frame.readbacks):
             return self._decide(None, assessment)
-        return self._decide(self._tune(assessment, self.setpoints, frame.readbacks), assessment)
+        return self._decide(self._tune(assessment, self.setpoints), assessment)
 
     def _decide(
         self, write: Array | None, assessment: Assessment | None = None, proposed: Array | None = None
@@ -156,23 +157,17 @@ class Core:
             self._start_afresh()
 
     def _start_afresh(self) -> None:
-        self._supervisor.restart()
+        self.supervisor.restart()
         self._settling.restart()
-        self._loss_frames = 0
-        self.beta = _FORCED_BETA.get(self.mode, self._supervisor.beta)
+        self.beta = _FORCED_BETA.get(self.mode, self.supervisor.beta)
 
     def _count_towards_resuming(self) -> None:
         if self._frames_to_resume == 1:
-            self._supervisor.resume()
+            self.supervisor.resume()
             self._settling.restart()
             if self.state is State.HOLD:
                 self._say(f"good frames again; resumed in {self.mode}")
         self._frames_to_resume = max(0, self._frames_to_resume - 1)
-
-    def _watch_for_loss(self, assessment: Assessment) -> None:
-        self._loss_frames = max(0, self._loss_frames + (1 if assessment.summary.is_loss else -1))
-        if self._loss_frames >= self._safety.loss_frames and not self._fault:
-            self.fail(f"lasting beam loss: {self._loss_frames} frames")
 
     def _has_settled(self, setpoints: Array, readbacks: Array) -> bool:
         settled = self._settling.settled(setpoints, readbacks)
@@ -181,15 +176,15 @@ class Core:
             self.fail(f"{self._names[i]} supply does not follow: {values}")
         return settled
 
-    def _tune(self, assessment: Assessment, setpoints: Array, readbacks: Array) -> Array | None:
-        advice = self._supervisor.advise(assessment, setpoints, readbacks, _FORCED_BETA.get(self.mode))
+    def _tune(self, assessment: Assessment, setpoints: Array) -> Array | None:
+        advice = self.supervisor.advise(assessment, setpoints, _FORCED_BETA.get(self.mode))
         self.beta = advice.beta
         if advice.gave_up:
             self.fail(advice.reason or "ES gave up")
             return None
         if advice.reason:
             self._say(advice.reason)
-        return self.limiter(setpoints, advice.target)
+        return None if advice.target is None else self.limiter(setpoints, advice.target)
 
     def _restore_step(self) -> Array | None:
         if not self._restoring or self.setpoints is None or self.restore_point is None:

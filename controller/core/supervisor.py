@@ -8,6 +8,7 @@ from beamwarden.models.control.gate import Reading
 from beamwarden.models.goal.paper import summarise
 from beamwarden.models.store.folder import Model
 
+from .frames import Frame
 from .handback import Handback
 from .limiter import Limiter
 from .observation import Advice, Assessment
@@ -34,7 +35,7 @@ class Supervisor:
     def restart(self) -> None:
         """Control is taken: forget everything."""
         self.beta = 1
-        self._probation = 0
+        self._probation = self._loss_frames = 0
         self._search.restart()
         self.resume()
 
@@ -45,7 +46,11 @@ class Supervisor:
         self._lost_before_walk = False  # and ever since; only a new loss ends a walk
         self._handback.forget()
 
-    def assess(self, profile: Array) -> Assessment:
+    def assess(self, frame: Frame, setpoints: Array) -> Assessment | str:
+        """Call once for each sound frame. Text says why it cannot be acted on."""
+        if (profile := frame.profile) is None:
+            return "a frame needs a profile"
+        self._readbacks = frame.readbacks
         summary = summarise(profile, self._config.line.pipe_radius)
         return Assessment(profile, self._gate.read(profile), summary, summary.reward(self._config.reward))
 
@@ -53,8 +58,11 @@ class Supervisor:
         """What it would start with, given control now. ES starts where the magnets stand."""
         return Advice(self._policy(seen.profile), 1) if seen.reading.score <= 1 else Advice(setpoints, 0)
 
-    def advise(self, seen: Assessment, setpoints: Array, readbacks: Array, forced_beta: int | None) -> Advice:
+    def advise(self, seen: Assessment, setpoints: Array, forced_beta: int | None) -> Advice:
         """Call once for each frame whose readbacks show `setpoints`."""
+        self._loss_frames = max(0, self._loss_frames + (1 if seen.summary.is_loss else -1))
+        if self._loss_frames >= self._config.safety.loss_frames:
+            return Advice(None, self.beta, f"lasting beam loss: {self._loss_frames} frames", gave_up=True)
         reason = ""
         if forced_beta is not None:
             self._switch(forced_beta)
@@ -66,7 +74,10 @@ class Supervisor:
             reason = self._watch_policy(seen)
         else:
             if self._walk_to is None:
-                self._walk_to, self._lost_before_walk = self._handback.consider(seen.profile, readbacks), True
+                self._walk_to, self._lost_before_walk = (
+                    self._handback.consider(seen.profile, self._readbacks),
+                    True,
+                )
             if self._walk_to is not None:
                 self._lost_before_walk &= seen.summary.is_loss
                 target = next_waypoint(self._limiter, setpoints, self._walk_to)

@@ -4,8 +4,8 @@ import time
 
 import numpy as np
 
-from beamwarden.config.scenario import MILLI
 from beamwarden.config.schema import Config
+from beamwarden.config.units import MILLI
 from beamwarden.controller.core import Core, Decision, Frame
 from beamwarden.ioc.server import Server
 from beamwarden.models.arrays import Array

@@ -31,6 +31,6 @@ class SuspectFinder:
                 self._report(_NOTHING)
             elif frame is not None:
                 self._report(
-                    await asyncio.to_thread(self._diagnostician.explain, frame.profile, frame.readbacks)
+                    await asyncio.to_thread(self._diagnostician.explain, frame.measured, frame.readbacks)
                 )
             await asyncio.sleep(max(SHORTEST_REST, REST_PER_WORK * (time.monotonic() - started)))

@@ -3,8 +3,8 @@
 import numpy as np
 
 from beamwarden.config.pvs import MAX_CLOUD_POINTS, MAX_VIEW_POINTS, Severity
-from beamwarden.config.scenario import MILLI
 from beamwarden.config.schema import Config
+from beamwarden.config.units import MILLI
 from beamwarden.ioc.server import Server
 from beamwarden.models.arrays import Array, Binning
 

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from beamwarden.config.line import Line
-from beamwarden.config.scenario import MILLI
+from beamwarden.config.units import MILLI
 from beamwarden.controller.reports.page import BLUE, GREEN, GREY, ORANGE, PURPLE, RED, styled_figure
 from beamwarden.controller.reports.run_figures import draw_pipe, legend_above
 

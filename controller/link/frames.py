@@ -59,7 +59,7 @@ class FrameSource:
     """Holds the newest frame alone: a controller that is late gains nothing from older ones."""
 
     def __init__(self, config: Config, on_frame: Callable[[], None]) -> None:
-        machine, self._magnets, points = config.machine, len(config.line.magnets), config.line.points
+        machine, self._magnets, points = config.machine, len(config.line.names), config.line.points
         self._on_frame, self._tolerance = on_frame, machine.match_tolerance
         self._packed = machine.waveforms is None
         if machine.waveforms is None:

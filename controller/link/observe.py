@@ -56,7 +56,7 @@ async def record(config: Config, count: int, timeout: float, keep: Callable[[Arr
     check = FrameCheck(config)
     async with _connected(config) as link:
         for _ in range(count):
-            keep((await _good_frame(link, check, timeout)).profile)
+            keep((await _good_frame(link, check, timeout)).measured)
 
 
 async def survey(config: Config, timeout: float) -> tuple[list[str], list[str]]:

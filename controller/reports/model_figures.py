@@ -9,7 +9,7 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 
-from beamwarden.config.scenario import MILLI
+from beamwarden.config.units import MILLI
 from beamwarden.models.arrays import Array
 from beamwarden.models.store.manifest import Effort
 

@@ -8,7 +8,7 @@ from matplotlib import dates
 from matplotlib.axes import Axes
 
 from beamwarden.config.pvs import STATES
-from beamwarden.config.scenario import MILLI
+from beamwarden.config.units import MILLI
 from beamwarden.controller.runlog import RunLog, Snapshot
 from beamwarden.models.arrays import Array
 

@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from beamwarden.config.line import Line
-from beamwarden.config.scenario import MILLI
 from beamwarden.config.schema import Config
+from beamwarden.config.units import MILLI
 from beamwarden.models.arrays import Array
 from beamwarden.models.control.gate import Detector
 from beamwarden.models.familiar import draw_setpoints, draw_source

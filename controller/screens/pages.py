@@ -6,8 +6,9 @@ Red, yellow and magenta are left to alarms.
 from collections.abc import Iterator, Sequence
 
 from beamwarden.config.pvs import MODES
-from beamwarden.config.scenario import MILLI, SOURCE_RANGES
+from beamwarden.config.scenario import SOURCE_RANGES
 from beamwarden.config.schema import Config
+from beamwarden.config.units import MILLI
 
 from .widgets import (
     FAINT_INK,

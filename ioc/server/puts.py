@@ -7,7 +7,7 @@ import time
 from typing import Any, NamedTuple
 
 from beamwarden.config.errors import InputError
-from beamwarden.config.schema import Access
+from beamwarden.config.servers import Access
 
 LOG_WINDOW = 60.0  # s
 LINES_PER_WINDOW = 10  # for one client and PV; a controller puts a hundred times a second

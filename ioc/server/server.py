@@ -13,7 +13,7 @@ import caproto as ca
 
 from beamwarden.config.errors import InputError
 from beamwarden.config.pvs import PV, Severity
-from beamwarden.config.schema import Access
+from beamwarden.config.servers import Access
 
 from . import wire
 from .circuit import Circuit

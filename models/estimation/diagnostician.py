@@ -5,8 +5,9 @@ from typing import Literal, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from beamwarden.config.scenario import MAX_GAIN, MILLI, SOURCE_RANGES
+from beamwarden.config.scenario import MAX_GAIN, SOURCE_RANGES
 from beamwarden.config.schema import Config
+from beamwarden.config.units import MILLI
 from beamwarden.models.arrays import CHANNELS, Array
 from beamwarden.models.familiar import source_reach
 

@@ -7,9 +7,9 @@ import numpy as np
 from beamwarden.config.line import MIN_RADIUS
 from beamwarden.config.schema import Config
 from beamwarden.models.arrays import Array, Binning
+from beamwarden.models.noise import noise_levels
 from beamwarden.models.optics.beamline import Beamline
 from beamwarden.models.optics.kernel import SOURCE_SIZE
-from beamwarden.models.simulation.plant import noise_levels
 
 BINS = 125
 ITERATIONS = 4

@@ -2,8 +2,13 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from beamwarden.config.schema import Config, RewardWeights
-from beamwarden.models.arrays import Array
+from beamwarden.models.arrays import CHANNELS, Array
+from beamwarden.models.optics.boundaries import landmarks
+
+from .protocol import Errors
 
 
 class BeamSummary(NamedTuple):
@@ -55,3 +60,33 @@ def summarise(profile: Array, pipe_radius: float) -> BeamSummary:
 def reward(profile: Array, config: Config) -> float:
     """The paper's reward, in (0, 1], of a profile of shape (4, points) in metres and radians."""
     return summarise(profile, config.line.pipe_radius).reward(config.reward)
+
+
+class PaperGoal:
+    """The reward's terms, with its means along the line taken from a few places."""
+
+    def __init__(self, config: Config) -> None:
+        line = config.line
+        self._weights = config.reward
+        self._pipe_radius = line.pipe_radius
+        self.places = landmarks(line)
+        lengths = np.diff(self.places)
+        shares = lengths / line.length
+        self._mean = np.convolve(shares, [0.5, 0.5])
+        # A straight slope from a to b has the mean square ((a + b) / 2)² + (b - a)² / 12.
+        self._slope_weights = np.sqrt(config.reward.smoothness * shares)
+
+    def errors(self, beam: Array) -> Errors:
+        weights = self._weights
+        x, y, xp, yp = (beam[..., channel, -1] for channel in range(CHANNELS))
+        absolute = np.empty((*beam.shape[:-2], 6))
+        absolute[..., 0] = weights.roundness * (x - y)
+        absolute[..., 1] = weights.waist * xp
+        absolute[..., 2] = weights.waist * yp
+        absolute[..., 3] = weights.target * (x * x + y * y - self._pipe_radius**2 / 2)
+        mean_sizes = beam[..., :2, :] @ self._mean
+        absolute[..., 4:] = weights.envelope * np.maximum(mean_sizes - self._pipe_radius / 2, 0)
+        before = beam[..., 2:, :-1] * self._slope_weights
+        after = beam[..., 2:, 1:] * self._slope_weights
+        slopes = np.concatenate([(before + after) / 2, (after - before) / 12**0.5], axis=-1)
+        return Errors(absolute, slopes.reshape(*beam.shape[:-2], -1))

@@ -10,7 +10,8 @@ from numpy.typing import ArrayLike
 from beamwarden.config.line import Line
 from beamwarden.models.arrays import CHANNELS, Array, Binning
 
-from . import kernel
+from . import kernel, tangents
+from .boundaries import Columns, boundary_table, zones
 
 LIGHT_SPEED = 299_792_458.0  # m/s
 PERMITTIVITY = 8.8541878188e-12  # F/m
@@ -19,11 +20,13 @@ PERMITTIVITY = 8.8541878188e-12  # F/m
 class Beamline:
     """Solves the KV envelope equations on a line's grid.
 
-    Gradients are in T/m and displacements in m, one per magnet. A source is X, Y, X', Y' and the
-    current at z = 0, in SI units. Whatever is left out is nominal.
+    Gradients are in T/m, one per supply, and displacements in m, one per magnet. A source is X, Y, X', Y'
+    and the current at z = 0, in SI units. Whatever is left out is nominal.
+
+    `profile`, `sample` and `linearise` take whole cases, laid out as `columns` says.
     """
 
-    def __init__(self, line: Line) -> None:
+    def __init__(self, line: Line, *, soft_edge: float = 0.0) -> None:
         particle, source = line.particle, line.source
         gamma = 1 + particle.kinetic_energy_mev / particle.rest_energy_mev
         beta_gamma = math.sqrt(gamma**2 - 1)
@@ -36,8 +39,18 @@ class Beamline:
         self.z: Array = np.linspace(0, line.length, line.points)
         self.reference: Array = np.array(line.references)
         self.source: Array = np.array([source.x, source.y, source.xp, source.yp, source.current])
-        beam = np.array([source.emittance_x, source.emittance_y, self.perveance_per_ampere])
-        self._constants = (self._boundaries(), beam, self.z)
+        self.wiring: Array = np.eye(len(line.magnets))  # each magnet's gradient per unit of each supply
+        self.columns = Columns.of(line)
+        self.nominal_case: Array = np.concatenate(
+            [
+                self.source,
+                [source.emittance_x, source.emittance_y],
+                [share for _, share in zones(line)],
+                self.wiring @ self.reference,
+                np.zeros(len(line.magnets)),
+            ]
+        )
+        self._table = boundary_table(line, self.focus_per_gradient, self.perveance_per_ampere, soft_edge)
 
     def solve(
         self,
@@ -46,9 +59,7 @@ class Beamline:
         displacements: ArrayLike | None = None,
     ) -> Array:
         """One profile, of shape (4, points): X, Y, X' and Y' in metres and radians."""
-        profile = np.empty((CHANNELS, len(self.z)))
-        kernel.solve(*self._constants, self._cases((), gradients, source, displacements), profile[None])
-        return profile
+        return self.profile(self._cases((), gradients, source, displacements)[0])
 
     def solve_batch(
         self,
@@ -68,8 +79,8 @@ class Beamline:
         workers = max(1, min(os.cpu_count() or 1, len(cases) // 16))
         parts = list(zip(np.array_split(cases, workers), np.array_split(out, workers), strict=True))
         with ThreadPoolExecutor(workers) as pool:
-            others = [pool.submit(kernel.solve, *self._constants, *part) for part in parts[1:]]
-            kernel.solve(*self._constants, *parts[0])
+            others = [pool.submit(kernel.solve, self._table, self.z, *part) for part in parts[1:]]
+            kernel.solve(self._table, self.z, *parts[0])
             for other in others:
                 other.result()
         return out
@@ -80,8 +91,31 @@ class Beamline:
         """Like `solve_batch` followed by `binning`, on one core and without the full profiles."""
         cases = self._cases((len(gradients),), gradients, source, displacements)
         out = np.empty((len(cases), CHANNELS, len(binning.counts)))
-        kernel.solve_binned(*self._constants, binning.edges, cases, out)
+        kernel.solve_binned(self._table, self.z, binning.edges, cases, out)
         return out
+
+    def profile(self, case: Array) -> Array:
+        profiles = np.empty((1, CHANNELS, len(self.z)))
+        kernel.solve(self._table, self.z, case[None], profiles)
+        profile: Array = profiles[0]
+        return profile
+
+    def sample(self, cases: Array, places: Array) -> Array:
+        """The beam of each case at these rising z, with shape (cases, 4, places)."""
+        beams = np.empty((len(cases), CHANNELS, len(places)))
+        kernel.solve(self._table, places, np.ascontiguousarray(cases), beams)
+        return beams
+
+    def linearise(self, case: Array, places: Array) -> tuple[Array, Array]:
+        """The beam at these rising z, (4, places), and its derivatives by the case, (4, places, numbers)."""
+        beam = np.empty((CHANNELS, len(places)))
+        slopes = np.empty((*beam.shape, len(case)))
+        tangents.linearise(self._table, places, case, beam, slopes)
+        return beam, slopes
+
+    def aperture(self, places: Array) -> Array:
+        """The half-width of the pipe in x and in y at these z, with shape (2, places)."""
+        return np.full((2, len(places)), self.line.pipe_radius)
 
     def _cases(
         self,
@@ -90,34 +124,26 @@ class Beamline:
         source: ArrayLike | None,
         displacements: ArrayLike | None,
     ) -> Array:
-        first, count = kernel.SOURCE_SIZE, len(self.reference)
-        cases = np.zeros((*batch, first + 2 * count))
-        for name, given, nominal, start in (
-            ("source", source, self.source, 0),
-            ("gradients", gradients, self.reference, first),
-            ("displacements", displacements, None, first + count),
-        ):
-            values = nominal if given is None else np.asarray(given)
-            if values is not None:
-                size = count if start else first
-                if values.shape not in ((size,), (*batch, size)):
-                    raise ValueError(f"{name} must have {size} values per profile, not shape {values.shape}")
-                cases[..., start : start + size] = values
+        magnets, supplies = self.wiring.shape
+        cases = np.empty((*batch, len(self.nominal_case)))
+        cases[...] = self.nominal_case
+        if source is not None:
+            cases[..., self.columns.source] = _shaped("source", source, batch, kernel.SOURCE_SIZE)
+        if gradients is not None:
+            with np.errstate(invalid="ignore"):  # infinity times zero; refused below
+                cases[..., self.columns.fields] = (
+                    _shaped("gradients", gradients, batch, supplies) @ self.wiring.T
+                )
+        if displacements is not None:
+            cases[..., self.columns.shifts] = _shaped("displacements", displacements, batch, magnets)
         rows = cases.reshape(-1, cases.shape[-1])
         if not kernel.is_solvable(rows):
             raise ValueError("every value must be finite and below 1e6, and the entrance sizes positive")
         return rows
 
-    def _boundaries(self) -> Array:
-        rows = []
-        for i, magnet in enumerate(self.line.magnets):
-            rows.append((magnet.entrance, i, self.focus_per_gradient, 0.0, 0.0, 0.0, 0.0))
-            rows.append((magnet.end, i, -self.focus_per_gradient, 0.0, 0.0, 0.0, 0.0))
-        for bend in self.line.bends:
-            rows.append((bend.start, -1, 0.0, bend.radius**-2, 0.0, *bend.entry))
-            rows.append((bend.end, -1, 0.0, -(bend.radius**-2), 0.0, *bend.exit))
-        previous = 1.0
-        for start, share in self.line.space_charge:
-            rows.append((start, -1, 0.0, 0.0, share - previous, 0.0, 0.0))
-            previous = share
-        return np.array(sorted(rows))
+
+def _shaped(name: str, given: ArrayLike, batch: tuple[int, ...], size: int) -> Array:
+    values = np.asarray(given)
+    if values.shape not in ((size,), (*batch, size)):
+        raise ValueError(f"{name} must have {size} values per profile, not shape {values.shape}")
+    return values

@@ -6,21 +6,23 @@ Each step waits on a chain of divisions, so a batch steps several cases side by 
 """
 
 import math
-from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import Any
 
-import numba
 import numpy as np
 
 from beamwarden.models.arrays import Array
 
-# Columns of the table of boundaries. MAGNET is an index, or -1; the others are changes at Z.
-Z, MAGNET, FOCUS, BEND, SHARE, KICK_X, KICK_Y = range(7)
-# A case is one row: X, Y, X', Y' and current at z = 0, then each true gradient, then each displacement.
+from .compiling import compiled
+
+# A case is one row of numbers. It starts with the beam at z = 0: X, Y, X', Y', current and both emittances.
 SOURCE_SIZE = 5
+CURRENT, EMITTANCE_X, EMITTANCE_Y = 4, 5, 6
+# Columns of the table of boundaries. SCALE and SHIFT are columns of a case, or -1: the first multiplies
+# FOCUS and PERVEANCE, and the second is added to Z. All the others are changes at Z.
+Z, SCALE, SHIFT, FOCUS, PERVEANCE, BEND_X, BEND_Y, KICK_X, KICK_Y = range(9)
 # Rows of the state, which has a column for each lane: the beam at AT, the optics up to END,
 # and then the last step, which began at FROM, as its polynomials for X and for Y.
-X, Y, U, V, AT, END, FOCUS_X, FOCUS_Y, CHARGE, FROM = range(10)
+X, Y, U, V, AT, END, FOCUS_X, FOCUS_Y, SPREAD_X, SPREAD_Y, CHARGE, FROM = range(12)
 TERMS = 6
 PIECE_SIZE = 1 + 2 * TERMS
 LANES = 8
@@ -29,17 +31,11 @@ STEP_SHARE = 0.2  # of the shortest local scale length; sets the error, about 3e
 MIN_STEP = 1e-12  # m
 GONE_RADIUS = 100.0  # m; a wider envelope is held, since its waists would outrun double precision
 
-F = TypeVar("F", bound=Callable[..., Any])
+Optics = tuple[float, float, float, float, float]  # focusing and squared emittance by plane; space charge
 
 
-def _compiled(function: F) -> F:
-    fast = {"contract", "arcp", "reassoc", "nsz"}
-    jit = numba.njit(cache=True, nogil=True, fastmath=fast, error_model="numpy", forceinline=True)
-    return cast(F, jit(function))
-
-
-@_compiled
-def _curvature(x: float, y: float, optics: tuple[float, float, float, float, float]) -> tuple[float, float]:
+@compiled
+def curvature(x: float, y: float, optics: Optics) -> tuple[float, float]:
     focus_x, focus_y, emittance_x2, emittance_y2, charge = optics
     repulsion = charge / (x + y)
     return (
@@ -48,22 +44,22 @@ def _curvature(x: float, y: float, optics: tuple[float, float, float, float, flo
     )
 
 
-@_compiled
-def _step(
-    x: float, y: float, u: float, v: float, a1: float, b1: float, h: float, optics: Any
+@compiled
+def step(
+    x: float, y: float, u: float, v: float, a1: float, b1: float, h: float, optics: Optics
 ) -> tuple[float, float, float, float]:
     """Advance sizes (x, y) and slopes (u, v), whose curvatures are (a1, b1), by h."""
     hh = h * h
-    a2, b2 = _curvature(x + h / 4 * u + hh / 32 * a1, y + h / 4 * v + hh / 32 * b1, optics)
-    a3, b3 = _curvature(
+    a2, b2 = curvature(x + h / 4 * u + hh / 32 * a1, y + h / 4 * v + hh / 32 * b1, optics)
+    a3, b3 = curvature(
         x + h / 2 * u + hh / 24 * (4 * a2 - a1), y + h / 2 * v + hh / 24 * (4 * b2 - b1), optics
     )
-    a4, b4 = _curvature(
+    a4, b4 = curvature(
         x + 0.75 * h * u + hh / 32 * (3 * a1 + 4 * a2 + 2 * a3),
         y + 0.75 * h * v + hh / 32 * (3 * b1 + 4 * b2 + 2 * b3),
         optics,
     )
-    a5, b5 = _curvature(
+    a5, b5 = curvature(
         x + h * u + hh / 14 * (6 * a2 - a3 + 2 * a4), y + h * v + hh / 14 * (6 * b2 - b3 + 2 * b4), optics
     )
     return (
@@ -74,7 +70,7 @@ def _step(
     )
 
 
-@_compiled
+@compiled
 def _quintic(
     x0: float, u0: float, a0: float, x1: float, u1: float, a1: float, h: float
 ) -> tuple[float, float, float, float, float, float]:
@@ -93,88 +89,112 @@ def _quintic(
     )
 
 
-@_compiled
-def _place(table: Array, cases: Array) -> tuple[Array, Any]:
+@compiled
+def step_length(x: float, y: float, u: float, v: float, optics: Optics) -> float:
+    focus_x, focus_y, emittance_x2, emittance_y2, charge = optics
+    rate2 = max((u * u + emittance_x2 / (x * x)) / (x * x), (v * v + emittance_y2 / (y * y)) / (y * y))
+    rate2 += max(abs(focus_x), abs(focus_y)) + 2 * abs(charge) / ((x + y) * min(x, y))
+    return max(STEP_SHARE / math.sqrt(rate2), MIN_STEP)
+
+
+@compiled
+def place_boundaries(table: Array, cases: Array) -> tuple[Array, Any]:
     """Each boundary's z, then infinity, and its table row. By insertion: the table is nearly in order."""
-    first_shift = SOURCE_SIZE + (cases.shape[1] - SOURCE_SIZE) // 2
     places = np.full((len(cases), len(table) + 1), np.inf)
     rows = np.empty((len(cases), len(table)), np.int64)
     for n in range(len(cases)):
         for row in range(len(table)):
-            magnet = int(table[row, MAGNET])
-            z = table[row, Z] + (cases[n, first_shift + magnet] if magnet >= 0 else 0.0)
+            shift = int(table[row, SHIFT])
+            z = table[row, Z] + (cases[n, shift] if shift >= 0 else 0.0)
             i = row
             while i > 0 and places[n, i - 1] > z:
-                places[n, i], rows[n, i] = places[n, i - 1], rows[n, i - 1]
+                places[n, i] = places[n, i - 1]
+                rows[n, i] = rows[n, i - 1]
                 i -= 1
-            places[n, i], rows[n, i] = z, row
+            places[n, i] = z
+            rows[n, i] = row
     return places, rows
 
 
-@_compiled
-def _advance(state: Array, lanes: int, emittance_x2: float, emittance_y2: float) -> None:
+@compiled
+def _advance(state: Array, lanes: int) -> None:
     """One step in every lane. It has no branches, so that it vectorises; a lane at its END stays there."""
     for i in range(lanes):
         x, y, u, v, z = state[X, i], state[Y, i], state[U, i], state[V, i], state[AT, i]
-        optics = (state[FOCUS_X, i], state[FOCUS_Y, i], emittance_x2, emittance_y2, state[CHARGE, i])
-        a, b = _curvature(x, y, optics)
-        rate2 = max((u * u + optics[2] / (x * x)) / (x * x), (v * v + optics[3] / (y * y)) / (y * y))
-        rate2 += max(abs(optics[0]), abs(optics[1])) + 2 * abs(optics[4]) / ((x + y) * min(x, y))
-        z1 = min(z + max(STEP_SHARE / math.sqrt(rate2), MIN_STEP), state[END, i])
-        x1, y1, u1, v1 = _step(x, y, u, v, a, b, z1 - z, optics)
-        a1, b1 = _curvature(x1, y1, optics)
-        terms = _quintic(x, u, a, x1, u1, a1, z1 - z) + _quintic(y, v, b, y1, v1, b1, z1 - z)
-        state[X, i], state[Y, i], state[U, i], state[V, i], state[AT, i], state[FROM, i] = (
-            x1,
-            y1,
-            u1,
-            v1,
-            z1,
-            z,
+        optics = (
+            state[FOCUS_X, i],
+            state[FOCUS_Y, i],
+            state[SPREAD_X, i],
+            state[SPREAD_Y, i],
+            state[CHARGE, i],
         )
+        a, b = curvature(x, y, optics)
+        z1 = min(z + step_length(x, y, u, v, optics), state[END, i])
+        x1, y1, u1, v1 = step(x, y, u, v, a, b, z1 - z, optics)
+        a1, b1 = curvature(x1, y1, optics)
+        terms = _quintic(x, u, a, x1, u1, a1, z1 - z) + _quintic(y, v, b, y1, v1, b1, z1 - z)
+        state[X, i] = x1
+        state[Y, i] = y1
+        state[U, i] = u1
+        state[V, i] = v1
+        state[AT, i] = z1
+        state[FROM, i] = z
         for n in range(2 * TERMS):
             state[FROM + 1 + n, i] = terms[n]
 
 
-@_compiled
-def _trace(table: Array, beam: Array, grid: Array, cases: Array, pieces: Array, stops: Any) -> None:
+@compiled
+def _samples_up_to(grid: Array, z: float, at_least: int) -> int:
+    """How many samples lie at or before z, not counting the last. The guess is right for an even grid."""
+    last = len(grid) - 1
+    count = max(at_least, min(int(z * (last / grid[last])) + 1, last))
+    while count > at_least and grid[count - 1] > z:
+        count -= 1
+    while count < last and grid[count] <= z:
+        count += 1
+    return count
+
+
+@compiled
+def _trace(table: Array, grid: Array, cases: Array, pieces: Array, stops: Any) -> None:
     """Integrate up to LANES cases. Piece n of a lane is the polynomial for its samples below stops[n]."""
-    lanes, points, length = len(cases), len(grid), grid[-1]
-    per_metre = (points - 1) / length
+    lanes = len(cases)
+    points = len(grid)
+    length = grid[-1]
     state = np.zeros((FROM + PIECE_SIZE, LANES))
     crossed, kept, filled = np.zeros((3, LANES), np.int64)
-    places, rows = _place(table, cases)
+    places, rows = place_boundaries(table, cases)
     for i in range(lanes):
-        state[X, i], state[Y, i], state[U, i], state[V, i] = (
-            cases[i, 0],
-            cases[i, 1],
-            cases[i, 2],
-            cases[i, 3],
-        )
-        state[CHARGE, i], state[END, i] = 2 * beam[2] * cases[i, 4], min(places[i, 0], length)
+        for n in range(4):
+            state[n, i] = cases[i, n]
+        state[SPREAD_X, i] = cases[i, EMITTANCE_X] ** 2
+        state[SPREAD_Y, i] = cases[i, EMITTANCE_Y] ** 2
+        state[END, i] = min(places[i, 0], length)
     running = lanes
     while running:
         for i in range(lanes):
             while state[END, i] <= state[AT, i] and state[END, i] < length and filled[i] < points:
-                row, magnet = rows[i, crossed[i]], int(table[rows[i, crossed[i]], MAGNET])
-                focus = table[row, FOCUS] * cases[i, SOURCE_SIZE + magnet] if magnet >= 0 else 0.0
-                state[FOCUS_X, i] += focus + table[row, BEND]
-                state[FOCUS_Y, i] -= focus
-                state[CHARGE, i] += table[row, SHARE] * 2 * beam[2] * cases[i, 4]
+                row = rows[i, crossed[i]]
+                column = int(table[row, SCALE])
+                scale = cases[i, column] if column >= 0 else 1.0
+                state[FOCUS_X, i] += table[row, BEND_X] + table[row, FOCUS] * scale
+                state[FOCUS_Y, i] += table[row, BEND_Y] - table[row, FOCUS] * scale
+                state[CHARGE, i] += table[row, PERVEANCE] * scale * cases[i, CURRENT]
                 state[U, i] += table[row, KICK_X] * state[X, i]
                 state[V, i] += table[row, KICK_Y] * state[Y, i]
                 crossed[i] += 1
                 state[END, i] = min(places[i, crossed[i]], length)
-        _advance(state, lanes, beam[0] ** 2, beam[1] ** 2)
+        _advance(state, lanes)
         for i in range(lanes):
             if filled[i] == points:
                 continue
-            reached = min(int(state[AT, i] * per_metre) + 1, points - 1)
-            if reached > filled[i] and state[AT, i] - state[FROM, i] > 1e-9:  # or the next step takes them
-                for n in range(PIECE_SIZE):
-                    pieces[i, kept[i], n] = state[FROM + n, i]
-                stops[i, kept[i]] = filled[i] = reached
-                kept[i] += 1
+            if state[AT, i] >= grid[filled[i]] and state[AT, i] - state[FROM, i] > 1e-9:  # or the next step
+                reached = _samples_up_to(grid, state[AT, i], filled[i])
+                if reached > filled[i]:
+                    for n in range(PIECE_SIZE):
+                        pieces[i, kept[i], n] = state[FROM + n, i]
+                    stops[i, kept[i]] = filled[i] = reached
+                    kept[i] += 1
             if not (state[AT, i] < length and max(state[X, i], state[Y, i]) < GONE_RADIUS):
                 for n in range(4):  # the last piece holds the final beam
                     pieces[i, kept[i], n] = state[n, i]
@@ -183,7 +203,7 @@ def _trace(table: Array, beam: Array, grid: Array, cases: Array, pieces: Array, 
                 running -= 1
 
 
-@_compiled
+@compiled
 def _fill(grid: Array, pieces: Array, stops: Any, out: Array) -> None:
     """One profile from its pieces, front to back, which suits the memory better than lanes in turn."""
     n, first = 0, 0
@@ -200,25 +220,25 @@ def _fill(grid: Array, pieces: Array, stops: Any, out: Array) -> None:
         out[channel, first:] = pieces[n, channel]
 
 
-@_compiled
-def solve(table: Array, beam: Array, grid: Array, cases: Array, out: Array) -> None:
-    """Fill `out` (cases, 4, points). `beam` holds both emittances and the perveance per ampere."""
+@compiled
+def solve(table: Array, grid: Array, cases: Array, out: Array) -> None:
+    """Fill `out` (cases, 4, points). The grid must not fall, and must end beyond z = 0."""
     shape = (min(len(cases), LANES), len(grid))
     pieces, stops = np.empty((*shape, PIECE_SIZE)), np.empty(shape, np.int64)
     for first in range(0, len(cases), LANES):
         group = cases[first : first + LANES]
-        _trace(table, beam, grid, group, pieces, stops)
+        _trace(table, grid, group, pieces, stops)
         for i in range(len(group)):
             _fill(grid, pieces[i], stops[i], out[first + i])
 
 
-@_compiled
-def solve_binned(table: Array, beam: Array, grid: Array, edges: Any, cases: Array, out: Array) -> None:
+@compiled
+def solve_binned(table: Array, grid: Array, edges: Any, cases: Array, out: Array) -> None:
     """Like `solve`, but keeps only the means between `edges`."""
     profiles = np.empty((LANES, 4, len(grid)))
     for n in range(len(cases)):
         if n % LANES == 0:
-            solve(table, beam, grid, cases[n : n + LANES], profiles)
+            solve(table, grid, cases[n : n + LANES], profiles)
         for channel in range(4):
             for j in range(len(edges) - 1):
                 total = 0.0
@@ -227,7 +247,7 @@ def solve_binned(table: Array, beam: Array, grid: Array, edges: Any, cases: Arra
                 out[n, channel, j] = total / (edges[j + 1] - edges[j])
 
 
-@_compiled
+@compiled
 def is_solvable(cases: Array) -> bool:
     for case in cases:
         for value in case:

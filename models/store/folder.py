@@ -145,7 +145,7 @@ def _try_out(model: Model) -> None:
     """Run every part once, so that a misfit shows now and not in control."""
     line = model.manifest.overlay(load_config()).line
     profile = model.policy.binning.expand(model.parts["policy"]["centre"])
-    if model.policy(profile).shape != (len(line.magnets),):
+    if model.policy(profile).shape != (len(line.names),):
         raise ValueError("the policy does not give one setpoint per magnet")
     for rule in RULES:
         model.gate_for(rule).read(profile)

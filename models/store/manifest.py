@@ -60,7 +60,7 @@ class Manifest(Section):
 
 
 def line_difference(trained: Line, wanted: Line) -> str | None:
-    """The first difference that matters to a model. Labels and the supplies' range do not."""
+    """The first difference that matters to a model. Labels, monitors and the supplies' range do not."""
     if len(trained.magnets) != len(wanted.magnets):
         return f"it has {len(trained.magnets)} magnets, and the config {len(wanted.magnets)}"
     return _difference(trained.model_dump(), wanted.model_dump(), "line")
@@ -68,7 +68,7 @@ def line_difference(trained: Line, wanted: Line) -> str | None:
 
 def _difference(trained: Any, wanted: Any, place: str) -> str | None:
     if isinstance(trained, dict):
-        keys = [key for key in trained if key not in ("name", "device", "max_gradient")]
+        keys = [key for key in trained if key not in ("name", "device", "max_gradient", "monitors")]
         found = (_difference(trained[key], wanted[key], f"{place}.{key}") for key in keys)
     elif isinstance(trained, list) and len(trained) == len(wanted):
         found = (_difference(own, wanted[i], f"{place}[{i}]") for i, own in enumerate(trained))

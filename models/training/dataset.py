@@ -9,8 +9,8 @@ from beamwarden.config.schema import Config
 from beamwarden.models.arrays import Array, Binning
 from beamwarden.models.control.policy import Policy
 from beamwarden.models.familiar import draw_setpoints, draw_source
+from beamwarden.models.noise import noise_levels
 from beamwarden.models.optics.beamline import Beamline
-from beamwarden.models.simulation.plant import noise_levels
 
 CHUNK_VALUES = 1_000_000  # per channel; bounds the memory of one batch of profiles
 SETTLING_STEPS = 4

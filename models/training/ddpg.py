@@ -117,7 +117,7 @@ class PolicyLearner:
         plan, agent = self._plan, self.agent
         fall = 0.5 + 0.5 * math.cos(math.pi * share_done) if plan.anneal else 1.0
         agent.rates = (plan.actor_rate * fall, plan.critic_rate * fall)
-        spread = np.full(len(self._config.line.magnets), plan.noise * (0.25 + 0.75 * fall))
+        spread = np.full(len(self._config.line.names), plan.noise * (0.25 + 0.75 * fall))
         agent.action_noise = NormalActionNoise(np.zeros_like(spread), spread)
         agent.set_random_seed(seed)
         self._sampler.rng = np.random.default_rng(seed)

@@ -93,7 +93,7 @@ def test_a_shipped_scenario_gives_the_same_frames(name):
     for _ in range(1500):
         pulse = plant.pulse()
     samples = pulse.profile[:, [0, 2000, -1]].ravel()
-    assert samples == pytest.approx(FACTS["frame_1500_of_seed_5"][name], rel=1e-7)
+    assert samples == pytest.approx(FACTS["frame_1500_of_seed_5"][name], rel=1e-9)
 
 
 def test_a_model_gives_the_same_answers():

@@ -13,7 +13,6 @@ from beamwarden.config import load_config
 from beamwarden.config.schema import MagnetLimits
 from beamwarden.controller.core import Core, Frame, Mode, State, state_machine
 from beamwarden.controller.core.observation import Advice, Assessment
-from beamwarden.models.goal.paper import summarise
 
 POINTS, LOCKED, NARROW = 100, 3, 7
 DEFAULTS = load_config()
@@ -40,8 +39,8 @@ class Puppet:
         self.beta, self.calls = 1, []
         self.advice = Advice(REFERENCE + 0.05, 1, "", False)
 
-    def assess(self, profile):
-        return Assessment(profile, None, summarise(profile, CONFIG.line.pipe_radius), 0.9)
+    def assess(self, frame, setpoints):
+        return Assessment(frame.profile, None, None, 0.9)
 
     def preview(self, *_):
         return self.advice
@@ -152,13 +151,6 @@ def test_one_frozen_waveform_of_the_four_holds():
     profile = SMOOTH + rig.rng.normal(0, 5e-5, SMOOTH.shape)
     rig.step(profile=profile)
     assert rig.step(profile=profile * [[1.01], [1.01], [1], [1.01]]).state is State.HOLD
-
-
-def test_scattered_loss_frames_add_up_only_while_they_outnumber_good_ones():
-    rig = Rig()
-    for lost in [True, False] * 10 + [True, True, False, True, True]:
-        assert rig.step(**{"profile": SMOOTH * (4 + rig.rng.random())} if lost else {}).state is State.RL
-    assert rig.step(profile=SMOOTH * 4).state is State.FAULT
 
 
 def test_es_giving_up_is_a_fault_and_acknowledging_keeps_the_restore_point():
