@@ -9,7 +9,7 @@ from beamwarden.config.schema import Config
 from beamwarden.models.arrays import RMS_PER_ENVELOPE, Array
 
 SPIKE_CHANCE = 0.2  # of each reading of a spiking monitor
-SPIKE_FACTORS = (0.2, 5.0)
+SPIKE_FACTOR = 5.0  # a spike is up to this many times too large or too small
 
 
 class Monitors:
@@ -40,6 +40,6 @@ class Monitors:
         if fault == "swapped":
             return pair[::-1].copy()
         if fault == "spiking":
-            factors = np.exp(self._rng.uniform(*np.log(SPIKE_FACTORS).tolist(), size=2))
+            factors = np.exp(self._rng.uniform(-1, 1, 2) * np.log(SPIKE_FACTOR))
             return np.where(self._rng.random(2) < SPIKE_CHANCE, factors * pair, pair)
         return np.full(2, np.nan)
