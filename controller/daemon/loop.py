@@ -13,12 +13,11 @@ from beamwarden.controller.link.machine import MachineLink
 from beamwarden.controller.runlog.reader import FILE_NAME
 from beamwarden.controller.runlog.writer import RunLogWriter
 from beamwarden.ioc.server import Put, Server
-from beamwarden.models.estimation.diagnostician import Diagnosis
 from beamwarden.models.store.folder import Model
 
 from .state_folder import StateFolder
 from .status import Status
-from .suspect import SuspectFinder
+from .view import ViewFeed
 
 LAST_WRITE_SECONDS = 1.0  # at a stop, for a write under way: it may have to give an operator's value back
 
@@ -43,8 +42,9 @@ class Daemon:
         )
         for name in ("MODE", "RESTORE", "ACK"):
             self._server.on_put(name, self._obey)
-        self._status = Status(self._server, config, self._core, gate.cloud)
-        self._suspects = SuspectFinder(config, self._name_suspect)
+        self._run_log = RunLogWriter(folder.path / FILE_NAME, config, self._core)
+        view = ViewFeed(self._server, config, self._core, gate.cloud, self._run_log.event)
+        self._status = Status(self._server, config, self._core, view)
         self._saved = folder.load_setpoints()  # the restore point, in the PVs' units
         self._saved_is_on_disk = True
         self._after_reading: Callable[[], None] | None = None  # set while a read must precede any write
@@ -52,9 +52,7 @@ class Daemon:
             self._core.restore_point = self._saved * self._link.setpoints.to_si
         self._restore_point = self._core.restore_point
         self._reported = self._summary()
-        self._suspect: tuple[str, str | None] = "none", None
         self._log_problem = ""
-        self._run_log = RunLogWriter(folder.path / FILE_NAME, config, self._core)
         self._about = (
             f"beamwarden {version('beamwarden')} serves {settings.prefix}* on {' '.join(interfaces)} "
             f"port {port}; searches {self._link.plan}; model {model.path}; state in {folder.path}"
@@ -92,15 +90,14 @@ class Daemon:
 
     async def _work_until(self, stop: asyncio.Event) -> None:
         async with asyncio.TaskGroup() as group:
-            helpers = [group.create_task(job) for job in (self._link.client.run(), self._suspects.run())]
+            client = group.create_task(self._link.client.run())
             while not stop.is_set():
                 if (frame := await self._link.next_frame()) is not None:
                     self._decide(frame)
                 self._report()
             if self._link.setpoints.busy:
                 await asyncio.wait([self._link.setpoints.busy], timeout=LAST_WRITE_SECONDS)
-            for helper in helpers:
-                helper.cancel()
+            client.cancel()
 
     def _decide(self, found: Frame | str) -> None:
         setpoints, obstacle = self._link.setpoints, self._link.write_obstacle()
@@ -120,10 +117,6 @@ class Daemon:
         self._status.note(frame, decision, cycle_ms)
         if decision.assessment is not None or decision.write is not None:
             self._run_log.frame(frame.count if frame else None, decision, cycle_ms)
-        if frame is not None and decision.assessment is not None:
-            self._suspects.offer(
-                frame, familiar=decision.assessment.reading.score <= 1 and decision.beta == 1
-            )
 
     def _obey(self, put: Put) -> str | int:
         self._run_log.event("command", f"{put.name} = {put.value} by {put.client}")
@@ -138,12 +131,6 @@ class Daemon:
     def _log_refusal(self, put: Put) -> None:
         if put.refusal:
             self._run_log.event("command", f"{put.name} by {put.client} refused: {put.refusal}")
-
-    def _name_suspect(self, diagnosis: Diagnosis) -> None:
-        self._status.show_suspect(diagnosis)
-        if self._suspect != (diagnosis.kind, diagnosis.element):
-            self._suspect = diagnosis.kind, diagnosis.element
-            self._run_log.event("suspect", diagnosis.text)
 
     def _set_restore_point(self) -> None:
         setpoints = self._link.setpoints

@@ -5,24 +5,21 @@ import time
 import numpy as np
 
 from beamwarden.config.schema import Config
-from beamwarden.config.units import MILLI
 from beamwarden.controller.core import Core, Decision, Frame
 from beamwarden.ioc.server import Server
 from beamwarden.models.arrays import Array
-from beamwarden.models.estimation.diagnostician import Diagnosis
 
 from .view import ViewFeed
 
 HEARTBEAT_PERIOD = 0.5  # s
-_SCORES = ("D2", "RESIDUAL", "SCORE", "LATENT", "REWARD", "PEAK", "LOSS")
 
 
 class Status:
     """Counts every frame, but publishes at `controller.status_rate`: no display is faster."""
 
-    def __init__(self, server: Server, config: Config, core: Core, cloud: Array) -> None:
+    def __init__(self, server: Server, config: Config, core: Core, view: ViewFeed) -> None:
         self._server, self._core = server, core
-        self._view = ViewFeed(server, config, cloud)
+        self._view = view
         self._period = 1 / config.controller.status_rate
         self._columns = {
             column: [f"{name}:{column}" for name in config.line.names]
@@ -34,7 +31,6 @@ class Status:
         self._last_count: int | None = None
         self._unshown: tuple[Frame | None, Decision] | None = None
         self._proposed: Array | None = None
-        self._lost_beam = self._blank = False
 
     def note(self, frame: Frame | None, decision: Decision, cycle_ms: float | None) -> None:
         self._unshown = frame, decision
@@ -45,7 +41,7 @@ class Status:
         self._last_count = None if frame is None else frame.count
         if decision.proposed is not None:
             self._proposed = decision.proposed
-        self._lost_beam |= decision.assessment is not None and decision.assessment.summary.is_loss
+        self._view.note(frame, decision)
 
     @property
     def is_due(self) -> bool:
@@ -58,6 +54,7 @@ class Status:
         if self._unshown is not None:
             self._show_frame(*self._unshown, now)
             self._unshown = None
+        self._view.publish(now)
         self._show_column("SP", core.setpoints, now)
         publish("STEPS", self._steps, now)
         publish("MISSED", self._missed, now)
@@ -75,10 +72,6 @@ class Status:
             pinned = edge if setpoints is None else np.where(limiter.locked, setpoints, edge)
             self._show_column(column, pinned, now)
 
-    def show_suspect(self, diagnosis: Diagnosis) -> None:
-        self._server.publish("SUSPECT", diagnosis.text)
-        self._view.mark(diagnosis.z)
-
     def _show_frame(self, frame: Frame | None, decision: Decision, now: float) -> None:
         publish, seen = self._server.publish, decision.assessment
         self._show_column("RB", frame.readbacks if frame and seen else None, now)
@@ -87,20 +80,6 @@ class Status:
             self._server.invalidate("PROPOSED")
         else:
             publish("PROPOSED", self._proposed, now)
-        if seen is None:
-            self._server.invalidate(*_SCORES)
-            if not self._blank:
-                self._view.blank()
-        else:
-            reading = seen.reading
-            values = reading.d2, reading.residual, reading.score, reading.latent, seen.reward
-            for name, value in zip(
-                _SCORES, (*values, seen.summary.peak / MILLI, self._lost_beam), strict=True
-            ):
-                publish(name, value, now)
-            publish("TAU", reading.tau, now)
-            self._view.show(seen.profile, reading.latent, now)
-        self._blank, self._lost_beam = seen is None, False
 
     def _show_column(self, column: str, values: Array | None, now: float) -> None:
         if values is None:

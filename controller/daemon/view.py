@@ -1,23 +1,41 @@
-"""Fills the daemon's VIEW PVs, so that the displays need no scripts and no site's names or units."""
+"""Shows the beam and the twin on PVs, so that the displays need no scripts and no site's names or units."""
+
+from collections.abc import Callable
 
 import numpy as np
 
 from beamwarden.config.pvs import MAX_CLOUD_POINTS, MAX_VIEW_POINTS, Severity
 from beamwarden.config.schema import Config
 from beamwarden.config.units import MILLI
+from beamwarden.controller.core import Core, Decision, Frame
+from beamwarden.controller.runlog.schema import EventKind
 from beamwarden.ioc.server import Server
 from beamwarden.models.arrays import Array, Binning
 
 MAGNET_HEIGHT = 0.07  # of the pipe radius
 _RIDGE = 1e-6  # of the largest variance; keeps an unused latent direction from filling the plot
+_SCORES = ("D2", "RESIDUAL", "SCORE", "LATENT", "REWARD", "PEAK", "LOSS")
 
 
 class ViewFeed:
-    """`cloud` holds familiar latent means, one a row."""
+    """`cloud` holds familiar latent means, one a row. `log_event` adds an event to the run log."""
 
-    def __init__(self, server: Server, config: Config, cloud: Array) -> None:
+    def __init__(
+        self,
+        server: Server,
+        config: Config,
+        core: Core,
+        cloud: Array,
+        log_event: Callable[[EventKind, str], None],
+    ) -> None:
         line = config.line
         self._server = server
+        self._core = core
+        self._log_event = log_event
+        self._unshown: Decision | None = None
+        self._lost_beam = False  # in any frame since the last that was shown
+        self._is_blank = False
+
         self._pipe = line.pipe_radius / MILLI
         self._thin = Binning(line.points, MAX_VIEW_POINTS)
         z = self._thin(np.linspace(0, line.length, line.points))
@@ -34,6 +52,38 @@ class ViewFeed:
         server.publish("VIEW:CLOUD:X", along)
         server.publish("VIEW:CLOUD:Y", off)
         self.mark(None)
+
+    def note(self, frame: Frame | None, decision: Decision) -> None:
+        """Call for every decision. It is on the control path, so it only keeps what `publish` needs."""
+        self._unshown = decision
+        if decision.assessment is not None and decision.assessment.summary.is_loss:
+            self._lost_beam = True
+
+    def publish(self, now: float) -> None:
+        """Call at the status rate, with the time for the PVs' stamps."""
+        if self._unshown is None:
+            return
+        seen = self._unshown.assessment
+        publish = self._server.publish
+
+        if seen is None:
+            self._server.invalidate(*_SCORES)
+            if not self._is_blank:
+                self.blank()
+        else:
+            publish("D2", seen.reading.d2, now)
+            publish("TAU", seen.reading.tau, now)
+            publish("RESIDUAL", seen.reading.residual, now)
+            publish("SCORE", seen.reading.score, now)
+            publish("LATENT", seen.reading.latent, now)
+            publish("REWARD", seen.reward, now)
+            publish("PEAK", seen.summary.peak / MILLI, now)
+            publish("LOSS", self._lost_beam, now)
+            self.show(seen.profile, seen.reading.latent, now)
+
+        self._unshown = None
+        self._lost_beam = False
+        self._is_blank = seen is None
 
     def show(self, profile: Array, latent: Array, timestamp: float | None = None) -> None:
         x, y = self._thin(profile[:2]) / MILLI
