@@ -2,8 +2,11 @@
 
 from typing import Annotated, ClassVar, Self
 
-from pydantic import Field, model_validator
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from pydantic import Field, field_validator, model_validator
 
+from .excitation import look_up, require_invertible, steepest_slope
 from .line import Line
 from .validation import KeyProblem, Positive, Section, Whole
 
@@ -25,10 +28,14 @@ class Signal(Section):
     def _can_convert(self) -> Self:
         if self.sign not in (1, -1):
             raise KeyProblem("must be 1 or -1", "sign")
-        if self.scale is None and self._known_scale is None:
+        if not self._has_conversion:
             known = ", ".join(self.KNOWN_UNITS)
             raise KeyProblem(f"give one of {known}, or a scale in SI units per PV unit", "units")
         return self
+
+    @property
+    def _has_conversion(self) -> bool:
+        return self.scale is not None or self._known_scale is not None
 
     @property
     def _known_scale(self) -> float | None:
@@ -49,6 +56,49 @@ class SlopeSignal(Signal):
 
 class GradientSignal(Signal):
     KNOWN_UNITS = {"T/m": 1.0, "kG/m": 0.1, "G/cm": 0.01, "kG/cm": 10.0}
+
+    excitation: list[tuple[float, float]] | None = None  # (PV value, T/m), in place of a scale
+
+    @field_validator("excitation")
+    @classmethod
+    def _is_invertible(cls, table: list[tuple[float, float]] | None) -> list[tuple[float, float]] | None:
+        if table is not None:
+            require_invertible(table)
+        return table
+
+    @model_validator(mode="after")
+    def _has_one_conversion(self) -> Self:
+        if self.excitation and self.scale is not None:
+            raise KeyProblem("give a scale or an excitation table, not both", "scale")
+        return self
+
+    @property
+    def _has_conversion(self) -> bool:
+        return self.excitation is not None or super()._has_conversion
+
+    @property
+    def to_si(self) -> float:
+        """T/m for each unit of the PV. With a table it is the steepest slope, and converts no value."""
+        return self.sign * steepest_slope(self.excitation) if self.excitation else super().to_si
+
+    @property
+    def span(self) -> tuple[float, float]:
+        """The lowest and highest PV value for which the conversion is known."""
+        currents = [current for current, _ in self.excitation or ()]
+        return min(currents, default=-np.inf), max(currents, default=np.inf)
+
+    def to_gradient(self, raw: ArrayLike) -> NDArray[np.float64]:
+        """T/m, from the PV's values."""
+        if self.excitation:
+            return self.sign * look_up(self.excitation, raw)
+        return np.asarray(raw, dtype=float) * self.to_si
+
+    def from_gradient(self, gradients: ArrayLike) -> NDArray[np.float64]:
+        """The PV's values, from T/m. There and back may differ in the last digit."""
+        if self.excitation:
+            inverse = [(self.sign * gradient, current) for current, gradient in self.excitation]
+            return look_up(inverse, gradients)
+        return np.asarray(gradients, dtype=float) / self.to_si
 
     @property
     def is_pattern(self) -> bool:

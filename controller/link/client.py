@@ -7,12 +7,12 @@ import time
 from typing import Any
 
 import caproto as ca
-from caproto._commands import read_datagram
 
 from beamwarden.config.errors import InputError
 
 from .addresses import Address, SearchPlan
-from .circuit import VERSION, Channel, Circuit
+from .channel import Channel
+from .circuit import VERSION, Circuit
 
 TICK = 0.05  # s
 LONGEST_SEARCH_GAP = 1.0  # s; bounds the time to find a returning IOC, without a repeater's beacons
@@ -27,6 +27,7 @@ class Client(asyncio.DatagramProtocol):
         self._channels = {channel.cid: channel for channel in channels}
         self._searches = {channel.cid: _search_request(channel) for channel in channels}
         self._plan, self._patience = plan, patience
+        self._parser = ca.Broadcaster(ca.CLIENT)
         self._circuits: dict[Address, Circuit] = {}
         self._connecting: set[asyncio.Task[None]] = set()
 
@@ -57,7 +58,7 @@ class Client(asyncio.DatagramProtocol):
 
     def datagram_received(self, data: bytes, addr: tuple[str | Any, int]) -> None:
         with contextlib.suppress(ca.CaprotoError, KeyError, ValueError):  # not every datagram is for us
-            for command in read_datagram(data, addr, ca.SERVER):
+            for command in self._parser.recv(data, addr):
                 if isinstance(command, ca.SearchResponse):
                     self._found(command, addr[0])
 

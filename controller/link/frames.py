@@ -11,7 +11,7 @@ from beamwarden.config.schema import Config
 from beamwarden.controller.core import Frame
 from beamwarden.models.arrays import CHANNELS, Array
 
-from .circuit import Channel, Sample
+from .channel import Channel, Sample
 
 HISTORY = 8  # samples by which one PV of a frame may run ahead of another
 LONGEST_DELAY = 0.25  # s; an older readback is current whatever its timestamp, as IOCs' clocks differ

@@ -8,7 +8,7 @@ from beamwarden.config.schema import Config
 from beamwarden.controller.core import Frame
 
 from .addresses import search_plan
-from .circuit import Channel
+from .channel import Channel
 from .client import Client
 from .frames import FrameSource
 from .setpoints import Listener, Setpoints
@@ -50,6 +50,10 @@ class MachineLink:
         for pv in self.setpoints.pvs:
             if problem := pv.problem():
                 return problem
+        return self.permit_obstacle()
+
+    def permit_obstacle(self) -> str:
+        """The first permit that is not given; empty if all are."""
         return next(filter(None, map(self.permit_problem, self.permits)), "")
 
     def permit_problem(self, channel: Channel) -> str:

@@ -15,7 +15,7 @@ from beamwarden.controller.core.frames import FrameCheck
 from beamwarden.controller.core.limiter import Limiter
 from beamwarden.models.arrays import Array
 
-from .circuit import Channel
+from .channel import Channel
 from .machine import MachineLink
 
 SURVEY_FRAMES = 3  # a frozen profile shows only beside another

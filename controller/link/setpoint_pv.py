@@ -11,7 +11,7 @@ import numpy as np
 from beamwarden.config.machine import Signal
 from beamwarden.models.arrays import Array
 
-from .circuit import Channel, Sample
+from .channel import Channel, Sample
 
 ECHO_LIFE = 2.0  # s for which an echo may still come; under a monitor deadband it never does
 MOST_ECHOES = 512  # puts that fit into that time

@@ -1,0 +1,119 @@
+"""One PV as the daemon sees it: its latest sample, its properties, and puts and reads."""
+
+import asyncio
+import itertools
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+import caproto as ca
+import numpy as np
+
+from beamwarden.models.arrays import Array
+
+from .addresses import Address
+
+NO_LIMITS = (-np.inf, np.inf)
+
+_ids = itertools.count(1)
+
+
+class Sample(NamedTuple):
+    values: Array
+    invalid: bool
+    timestamp: float  # s, by the server's clock
+    arrived: float  # s, by time.monotonic
+
+
+class Connection(Protocol):
+    """What a channel needs of the circuit that carries it."""
+
+    address: Address
+    responsive: bool
+    behind: bool
+
+    def ask(self, channel: "Channel", request: Callable[[int], Any], answer: asyncio.Future[Any]) -> None: ...
+
+    def count_for(self, channel: "Channel") -> int: ...
+
+
+class Channel:
+    """A monitored PV.
+
+    `on_change` is called with each sample, and with None when the connection is lost. Given `on_limits`,
+    the channel follows its drive limits, and calls that whenever `limits` has changed.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        on_change: Callable[[Sample | None], None] = lambda sample: None,
+        on_limits: Callable[[], None] | None = None,
+    ) -> None:
+        self.name = name
+        self.on_change = on_change
+        self.on_limits = on_limits
+        self.cid = next(_ids)
+
+        self.circuit: Connection | None = None
+        self.sid: int | None = None
+        self.timed_out = False  # the last connection ended in silence, so its server may have run on
+        self.refusal = ""  # why the server sends no samples
+
+        self.latest: Sample | None = None
+        self.length = 0  # the most values that the PV can hold
+        self.number_type: type[np.number[Any]] | None = None  # None for text
+        self.writable = True
+        self.units = ""
+        self.limits: tuple[float, float] = NO_LIMITS
+
+    def problem(self) -> str:
+        """Why the latest sample cannot be relied on; empty if it can."""
+        return self.outage() or (f"{self.name} is INVALID" if self.latest and self.latest.invalid else "")
+
+    def outage(self) -> str:
+        """Why the latest sample may not be the PV's present value; empty if it is."""
+        if self.refusal:
+            return f"{self.name}: {self.refusal}"
+        if self.circuit is None or self.latest is None:
+            return f"{self.name} is disconnected"
+        if self.circuit.behind:
+            return "stale: the daemon was held up, and is catching up"
+        return "" if self.circuit.responsive else f"{self.name}: stale, its IOC does not answer"
+
+    def put(self, values: Array) -> asyncio.Future[Any]:
+        """The result is the server's reply, the text of a refusal, or None on a disconnect."""
+        return self._ask(
+            lambda ioid: ca.WriteNotifyRequest(values, ca.ChannelType.DOUBLE, len(values), self.sid, ioid)
+        )
+
+    def read(self) -> asyncio.Future[Any]:
+        """Like `put`. The reply carries the value, and updates `units` and `limits`."""
+        count = self.circuit.count_for(self) if self.circuit else 0
+        return self._ask(lambda ioid: ca.ReadNotifyRequest(ca.ChannelType.CTRL_DOUBLE, count, self.sid, ioid))
+
+    def read_properties(self) -> asyncio.Future[Any]:
+        """Like `read`, but for the first value alone, which no server finds too large."""
+        return self._ask(lambda ioid: ca.ReadNotifyRequest(ca.ChannelType.CTRL_DOUBLE, 1, self.sid, ioid))
+
+    def take_properties(self, about: Any) -> None:
+        """From the metadata of a CTRL_DOUBLE."""
+        self.units = about.units.decode("latin-1").strip()
+
+        limits = (about.lower_ctrl_limit, about.upper_ctrl_limit)
+        # Array records have no drive limits. EPICS base sends their LOPR and HOPR in that place.
+        is_display_range = self.length > 1 and limits == (about.lower_disp_limit, about.upper_disp_limit)
+        if is_display_range or not limits[0] < limits[1]:
+            limits = NO_LIMITS
+
+        if limits != self.limits:
+            self.limits = limits
+            if self.on_limits:
+                self.on_limits()
+
+    def _ask(self, request: Callable[[int], Any]) -> asyncio.Future[Any]:
+        answer = asyncio.get_running_loop().create_future()
+        if self.circuit is None or self.sid is None:
+            answer.set_result(None)
+        else:
+            self.circuit.ask(self, request, answer)
+        return answer
