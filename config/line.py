@@ -1,13 +1,16 @@
 """The nominal beamline: geometry, particle and incoming beam. SI units unless a name says otherwise."""
 
-import re
 from collections.abc import Iterable
 from itertools import pairwise
-from typing import Annotated, Literal, Self
+from typing import Annotated, Self
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import Field, model_validator
 
-from .validation import KeyProblem, Lowercase, NonNegative, Positive, Section, Whole, suggest
+from .elements import Bend, Gradient, Magnet, Monitor, Supply
+from .names import RESERVED, pv_name
+from .validation import KeyProblem, NonNegative, Section, Whole, suggest
+
+__all__ = ["Bend", "Line", "Magnet", "Monitor", "Particle", "Source", "Supply"]
 
 MAX_POINTS = 100_000
 MAX_MAGNETS = 500
@@ -19,8 +22,6 @@ MIN_RADIUS = 1e-6  # m
 Radius = Annotated[float, Field(ge=MIN_RADIUS, le=MAX_RADIUS)]
 Slope = Annotated[float, Field(ge=-MAX_SLOPE, le=MAX_SLOPE)]
 Emittance = Annotated[float, Field(ge=1e-12, le=1e-2)]
-Gradient = Annotated[float, Field(ge=-1000, le=1000)]
-Kick = Annotated[float, Field(ge=-100, le=100)]  # 1/m; also catches [0,8422] typed for one number
 
 
 class Particle(Section):
@@ -45,46 +46,6 @@ class Source(Section):
     emittance_y: Emittance
 
 
-class Magnet(Section):
-    name: str
-    device: str = ""
-    entrance: NonNegative
-    length: Positive
-    reference: Gradient = 0.0
-
-    @field_validator("name")
-    @classmethod
-    def _fits_in_pv_names(cls, name: str) -> str:
-        if not re.fullmatch("[A-Za-z][A-Za-z0-9_-]{0,15}", name):
-            raise ValueError(
-                f"{name!r:.60} should be a letter and up to 15 letters, digits, _ or -; "
-                "the site's own name goes in `device`, and its PVs in machine.magnets"
-            )
-        return name
-
-    @property
-    def end(self) -> float:
-        return self.entrance + self.length
-
-
-class Bend(Section):
-    name: str = ""
-    start: NonNegative
-    end: Positive
-    radius: Annotated[float, Field(ge=0.01)]
-    entry: tuple[Kick, Kick] = (0.0, 0.0)
-    exit: tuple[Kick, Kick] = (0.0, 0.0)
-
-
-class Monitor(Section):
-    """Gives the beam's rms size, which is half its envelope."""
-
-    name: Annotated[str, Field(pattern=r"^[A-Za-z][A-Za-z0-9_-]{0,15}$")]
-    device: str = ""
-    z: NonNegative
-    planes: Annotated[Literal["xy", "x", "y"], Lowercase] = "xy"
-
-
 class Line(Section):
     name: str
     length: Annotated[float, Field(gt=0, le=10_000)]
@@ -94,25 +55,62 @@ class Line(Section):
     particle: Particle
     source: Source
     magnets: Annotated[list[Magnet], Field(min_length=1, max_length=MAX_MAGNETS)]
+    supplies: list[Supply] = []  # those that magnets name; `every_supply` has the others too
     monitors: list[Monitor] = []
     bends: list[Bend] = []
     space_charge: list[tuple[NonNegative, Annotated[float, Field(ge=0, le=1)]]] = []
 
     @model_validator(mode="after")
-    def _fits_together(self) -> Self:
-        taken = {"source", "src", "beam", "quads"}  # they would clash in scenarios and PV names
+    def _supplies_feed_magnets(self) -> Self:
+        listed = [supply.name for supply in self.supplies]
         for i, magnet in enumerate(self.magnets):
-            if magnet.name.lower() in taken:
-                raise KeyProblem(f"the name {magnet.name!r} is already taken", "magnets", i)
-            taken.add(magnet.name.lower())
+            if magnet.supply and magnet.supply.lower() not in map(str.lower, listed):
+                hint = suggest(magnet.supply, listed) if listed else "list it in line.supplies"
+                raise KeyProblem(f"this line has no supply {magnet.supply!r}; {hint}", "magnets", i, "supply")
+
+        used = {magnet.supply.lower() for magnet in self.magnets}
+        for i, name in enumerate(listed):
+            if name.lower() not in used:
+                raise KeyProblem(f"no magnet has `supply: {name}`", "supplies", i)
+        return self
+
+    @model_validator(mode="after")
+    def _names_differ(self) -> Self:
+        """Also inside PV names. A supply may share its name with its only magnet."""
+        taken = set(RESERVED)
+
+        def take(name: str, *keys: str | int) -> None:
+            if pv_name(name).lower() in taken:
+                raise KeyProblem(f"the name {name!r} is already taken", *keys)
+            taken.add(pv_name(name).lower())
+
+        for i, magnet in enumerate(self.magnets):
+            take(magnet.name, "magnets", i)
+        for i, monitor in enumerate(self.monitors):
+            take(monitor.name, "monitors", i)
+
+        for i, supply in enumerate(self.supplies):
+            name = supply.name.lower()
+            fed = [magnet.name.lower() for magnet in self.magnets if magnet.supply.lower() == name]
+            is_repeated = any(earlier.name.lower() == name for earlier in self.supplies[:i])
+            if fed != [name] or is_repeated:
+                take(supply.name, "supplies", i)
+        return self
+
+    @model_validator(mode="after")
+    def _strengths_are_in_reach(self) -> Self:
+        for key in ("magnets", "supplies"):
+            for i, own in enumerate(getattr(self, key)):
+                if abs(own.reference) > self.max_gradient:
+                    raise KeyProblem(f"is beyond max_gradient, {self.max_gradient}", key, i, "reference")
+        return self
+
+    @model_validator(mode="after")
+    def _fits_together(self) -> Self:
+        for i, magnet in enumerate(self.magnets):
             if magnet.end > self.length + 1e-9:
                 raise KeyProblem(f"{magnet.name} ends beyond the line's {self.length} m", "magnets", i)
-            if abs(magnet.reference) > self.max_gradient:
-                raise KeyProblem(f"is beyond max_gradient, {self.max_gradient}", "magnets", i, "reference")
         for i, monitor in enumerate(self.monitors):
-            if monitor.name.lower() in taken:
-                raise KeyProblem(f"the name {monitor.name!r} is already taken", "monitors", i)
-            taken.add(monitor.name.lower())
             if monitor.z > self.length:
                 raise KeyProblem(f"{monitor.name} is beyond the line's {self.length} m", "monitors", i)
         for i, bend in enumerate(self.bends):
@@ -125,9 +123,28 @@ class Line(Section):
         return self
 
     @property
+    def every_supply(self) -> list[Supply]:
+        """In the order of the setpoints, which is that of their first magnets."""
+        listed = {supply.name.lower(): supply for supply in self.supplies}
+        return [
+            listed[magnet.supply.lower()]
+            if magnet.supply
+            else Supply.model_construct(name=magnet.name, device=magnet.device, reference=magnet.reference)
+            for magnet, *_ in self.magnets_by_supply
+        ]
+
+    @property
+    def magnets_by_supply(self) -> list[list[Magnet]]:
+        """The magnets of each supply, in the order of the setpoints."""
+        groups: dict[str, list[Magnet]] = {}
+        for magnet in self.magnets:
+            groups.setdefault(magnet.supply_name.lower(), []).append(magnet)
+        return list(groups.values())
+
+    @property
     def names(self) -> list[str]:
         """Of the supplies, in the order of the setpoints."""
-        return self.magnet_names
+        return [supply.name for supply in self.every_supply] if self.supplies else self.magnet_names
 
     @property
     def magnet_names(self) -> list[str]:
@@ -140,13 +157,22 @@ class Line(Section):
     @property
     def references(self) -> list[float]:
         """The reference tune, T/m."""
-        return [magnet.reference for magnet in self.magnets]
+        return [supply.reference for supply in self.every_supply]
+
+    @property
+    def ranges(self) -> list[tuple[float, float]]:
+        """The lowest and highest setpoint that each supply can deliver, T/m."""
+        reach = self.max_gradient
+        return [(max(supply.low, -reach), min(supply.high, reach)) for supply in self.every_supply]
 
     def magnet_index(self, name: str) -> int:
-        """Position of the magnet in the list, whatever the letter case."""
-        for i, magnet in enumerate(self.magnets):
-            if magnet.name.lower() == name.lower():
+        """Position of this supply among the setpoints, whatever the letter case."""
+        for i, own in enumerate(self.names):
+            if own.lower() == name.lower():
                 return i
+        for magnet in self.magnets:
+            if magnet.name.lower() == name.lower():
+                raise ValueError(f"{magnet.name} is fed by the supply {magnet.supply}; name that")
         raise ValueError(f"this line has no magnet {name!r}; {suggest(name, self.names)}")
 
     def require_known(self, supplies: Iterable[str], *keys: str) -> None:

@@ -97,15 +97,14 @@ class Config(Section):
         return [own.locked for own in self.magnet_limits()]
 
     def windows(self) -> list[tuple[float, float]]:
-        """The lowest and highest setpoint that the controller may give each magnet, T/m."""
-        reach, supply = self.limits.window, self.line.max_gradient
-        return [
-            (
-                max(-supply, magnet.reference - reach if own.low is None else own.low),
-                min(supply, magnet.reference + reach if own.high is None else own.high),
-            )
-            for magnet, own in zip(self.line.magnets, self.magnet_limits(), strict=True)
-        ]
+        """The lowest and highest setpoint that the controller may give each supply, T/m."""
+        windows = []
+        supplies = zip(self.line.references, self.line.ranges, self.magnet_limits(), strict=True)
+        for reference, (lowest, highest), own in supplies:
+            low = reference - self.limits.window if own.low is None else own.low
+            high = reference + self.limits.window if own.high is None else own.high
+            windows.append((max(low, lowest), min(high, highest)))
+        return windows
 
 
 def load_config(path: str | Path | None = None) -> Config:

@@ -39,7 +39,7 @@ class Beamline:
         self.z: Array = np.linspace(0, line.length, line.points)
         self.reference: Array = np.array(line.references)
         self.source: Array = np.array([source.x, source.y, source.xp, source.yp, source.current])
-        self.wiring: Array = np.eye(len(line.magnets))  # each magnet's gradient per unit of each supply
+        self.wiring = _wiring(line)
         self.columns = Columns.of(line)
         self.nominal_case: Array = np.concatenate(
             [
@@ -140,6 +140,15 @@ class Beamline:
         if not kernel.is_solvable(rows):
             raise ValueError("every value must be finite and below 1e6, and the entrance sizes positive")
         return rows
+
+
+def _wiring(line: Line) -> Array:
+    """Each magnet's gradient per unit of each supply, with shape (magnets, supplies)."""
+    supplies = {name.lower(): i for i, name in enumerate(line.names)}
+    wiring = np.zeros((len(line.magnets), len(supplies)))
+    for i, magnet in enumerate(line.magnets):
+        wiring[i, supplies[magnet.supply_name.lower()]] = magnet.factor
+    return wiring
 
 
 def _shaped(name: str, given: ArrayLike, batch: tuple[int, ...], size: int) -> Array:

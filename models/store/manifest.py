@@ -10,6 +10,7 @@ from beamwarden.config.validation import Positive, Section
 
 FORMAT_VERSION = 1
 TRAINED_ON = ("line", "reward", "noise", "familiar", "training", "limits")  # config sections that shape it
+_NO_MATTER = ("name", "device", "supply", "max_gradient", "low", "high", "monitors")  # keys of a line
 
 PartName = Annotated[str, Field(pattern=r"^[a-z0-9]+$")]
 
@@ -63,12 +64,19 @@ def line_difference(trained: Line, wanted: Line) -> str | None:
     """The first difference that matters to a model. Labels, monitors and the supplies' range do not."""
     if len(trained.magnets) != len(wanted.magnets):
         return f"it has {len(trained.magnets)} magnets, and the config {len(wanted.magnets)}"
+    if _supply_of_each_magnet(trained) != _supply_of_each_magnet(wanted):
+        return "its magnets share supplies in another way than the config's"
     return _difference(trained.model_dump(), wanted.model_dump(), "line")
+
+
+def _supply_of_each_magnet(line: Line) -> list[int]:
+    names = [name.lower() for name in line.names]
+    return [names.index(magnet.supply_name.lower()) for magnet in line.magnets]
 
 
 def _difference(trained: Any, wanted: Any, place: str) -> str | None:
     if isinstance(trained, dict):
-        keys = [key for key in trained if key not in ("name", "device", "max_gradient", "monitors")]
+        keys = [key for key in trained if key not in _NO_MATTER]
         found = (_difference(trained[key], wanted[key], f"{place}.{key}") for key in keys)
     elif isinstance(trained, list) and len(trained) == len(wanted):
         found = (_difference(own, wanted[i], f"{place}[{i}]") for i, own in enumerate(trained))

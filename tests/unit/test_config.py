@@ -94,7 +94,7 @@ def test_files_as_people_save_them_read_like_clean_ones(load, content):
         ("machine:\n  prefix: LINAC:\n", ":2: not valid YAML: put quotes round a value that ends in"),
         ("machine:\n  setpoints:\n    pv: {name}:SP", ":3: not valid YAML: put quotes round a value with"),
         ("machine:\n  frame: BEAM FRAME", ":2: machine.frame: should be ASCII without spaces"),
-        ("line:\n  magnets: [{name: LEBT.Q1}]", ":2: line.magnets[0].name: 'LEBT.Q1' should be a letter"),
+        ("line:\n  magnets: [{name: LEBT Q1}]", ":2: line.magnets[0].name: 'LEBT Q1' should be a letter"),
         ("limits:\n  step: nan", ":2: limits.step: should be a finite number"),
         ("limits:\n  step:", ":2: limits.step: has no value"),
         ("limits:\n  magnets:\n    Q5: {locked: true}", ":3: limits.magnets.q5: this line has no magnet"),
