@@ -1,27 +1,38 @@
 """The nominal beamline: geometry, particle and incoming beam. SI units unless a name says otherwise."""
 
+import math
 from collections.abc import Iterable
 from itertools import pairwise
 from typing import Annotated, Self
 
 from pydantic import Field, model_validator
 
-from .elements import Bend, Gradient, Magnet, Monitor, Supply
+from .elements import (
+    MAX_RADIUS,
+    MIN_RADIUS,
+    Aperture,
+    Bend,
+    Buncher,
+    Gradient,
+    Magnet,
+    Monitor,
+    Radius,
+    Supply,
+)
 from .names import RESERVED, pv_name
 from .validation import KeyProblem, NonNegative, Section, Whole, suggest
 
-__all__ = ["Bend", "Line", "Magnet", "Monitor", "Particle", "Source", "Supply"]
+__all__ = ["MAX_RADIUS", "MIN_RADIUS", "Bend", "Line", "Magnet", "Monitor", "Particle", "Source", "Supply"]
 
 MAX_POINTS = 100_000
 MAX_MAGNETS = 500
-MAX_RADIUS = 1.0  # m; with the bounds below, catches values given in mm, mrad or mA
-MAX_SLOPE = 0.5  # rad
+MAX_SLOPE = 0.5  # rad; these bounds catch values given in mrad or mA
 MAX_CURRENT = 2.0  # A
-MIN_RADIUS = 1e-6  # m
+LIGHT_SPEED = 299_792_458.0  # m/s
 
-Radius = Annotated[float, Field(ge=MIN_RADIUS, le=MAX_RADIUS)]
 Slope = Annotated[float, Field(ge=-MAX_SLOPE, le=MAX_SLOPE)]
-Emittance = Annotated[float, Field(ge=1e-12, le=1e-2)]
+Dispersion = Annotated[float, Field(ge=-1000, le=1000)]
+Emittance = Annotated[float, Field(ge=1e-14, le=1e-2)]
 
 
 class Particle(Section):
@@ -35,8 +46,27 @@ class Particle(Section):
             raise KeyProblem("counts elementary charges, such as 1 or -1", "charge")
         return self
 
+    @property
+    def gamma(self) -> float:
+        return 1 + self.kinetic_energy_mev / self.rest_energy_mev
+
+    @property
+    def beta_gamma(self) -> float:
+        return math.sqrt(self.gamma**2 - 1)
+
+    @property
+    def rest_volts(self) -> float:
+        return self.rest_energy_mev * 1e6 / abs(self.charge)
+
+    @property
+    def rigidity(self) -> float:
+        """In T m."""
+        return self.beta_gamma * self.rest_volts / LIGHT_SPEED
+
 
 class Source(Section):
+    """The envelope at z = 0. Dispersion adds to these sizes and slopes."""
+
     x: Radius
     y: Radius
     xp: Slope
@@ -44,6 +74,11 @@ class Source(Section):
     current: Annotated[float, Field(ge=0, le=MAX_CURRENT)]
     emittance_x: Emittance
     emittance_y: Emittance
+    momentum_spread: Annotated[float, Field(ge=0, le=0.1)] = 0.0  # rms dp/p
+    dx: Dispersion = 0.0  # m for each unit of dp/p
+    dpx: Dispersion = 0.0
+    dy: Dispersion = 0.0
+    dpy: Dispersion = 0.0
 
 
 class Line(Section):
@@ -58,6 +93,8 @@ class Line(Section):
     supplies: list[Supply] = []  # those that magnets name; `every_supply` has the others too
     monitors: list[Monitor] = []
     bends: list[Bend] = []
+    bunchers: list[Buncher] = []
+    apertures: list[Aperture] = []  # where the pipe is narrower than pipe_radius
     space_charge: list[tuple[NonNegative, Annotated[float, Field(ge=0, le=1)]]] = []
 
     @model_validator(mode="after")
@@ -116,11 +153,28 @@ class Line(Section):
         for i, bend in enumerate(self.bends):
             if not bend.start < bend.end <= self.length:
                 raise KeyProblem("needs start < end <= the line's length", "bends", i)
+        for i, buncher in enumerate(self.bunchers):
+            if buncher.z > self.length:
+                raise KeyProblem(f"is beyond the line's {self.length} m", "bunchers", i, "z")
+        for i, aperture in enumerate(self.apertures):
+            if not aperture.start <= aperture.end <= self.length:
+                raise KeyProblem("needs start <= end <= the line's length", "apertures", i)
+            if max(aperture.x, aperture.y) > self.pipe_radius:
+                raise KeyProblem(f"is wider than pipe_radius, {self.pipe_radius:g} m", "apertures", i)
+
         if any(a[0] >= b[0] for a, b in pairwise(self.space_charge)):
             raise KeyProblem("z must increase from one entry to the next", "space_charge")
         if max(self.source.x, self.source.y) >= self.pipe_radius:
             raise KeyProblem("the incoming beam is wider than the pipe; sizes are in metres", "source")
         return self
+
+    @property
+    def is_dispersive(self) -> bool:
+        """Whether the momentum spread widens the beam anywhere."""
+        source = self.source
+        return bool(
+            source.momentum_spread and (self.bends or source.dx or source.dpx or source.dy or source.dpy)
+        )
 
     @property
     def every_supply(self) -> list[Supply]:

@@ -3,17 +3,17 @@
 import math
 import os
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from beamwarden.config.line import Line
-from beamwarden.models.arrays import CHANNELS, Array, Binning
+from beamwarden.config.line import LIGHT_SPEED, Line
+from beamwarden.models.arrays import CHANNELS, RMS_PER_ENVELOPE, Array, Binning
 
-from . import kernel, tangents
+from . import kernel, ray_tangents, rays, tangents
 from .boundaries import Columns, boundary_table, zones
 
-LIGHT_SPEED = 299_792_458.0  # m/s
 PERMITTIVITY = 8.8541878188e-12  # F/m
 
 
@@ -21,21 +21,21 @@ class Beamline:
     """Solves the KV envelope equations on a line's grid.
 
     Gradients are in T/m, one per supply, and displacements in m, one per magnet. A source is X, Y, X', Y'
-    and the current at z = 0, in SI units. Whatever is left out is nominal.
+    and the current at z = 0, in SI units. Whatever is left out is nominal. Profiles include the width
+    that dispersion adds, and a source does not.
 
     `profile`, `sample` and `linearise` take whole cases, laid out as `columns` says.
     """
 
     def __init__(self, line: Line, *, soft_edge: float = 0.0) -> None:
-        particle, source = line.particle, line.source
-        gamma = 1 + particle.kinetic_energy_mev / particle.rest_energy_mev
-        beta_gamma = math.sqrt(gamma**2 - 1)
-        rest_volts = particle.rest_energy_mev * 1e6 / abs(particle.charge)
-        characteristic_current = 4 * math.pi * PERMITTIVITY * LIGHT_SPEED * rest_volts
+        particle = line.particle
+        source = line.source
+        characteristic_current = 4 * math.pi * PERMITTIVITY * LIGHT_SPEED * particle.rest_volts
         self.line = line
-        self.rigidity = beta_gamma * rest_volts / LIGHT_SPEED  # T m
+        self.rigidity = particle.rigidity
         self.focus_per_gradient = math.copysign(1 / self.rigidity, particle.charge)
-        self.perveance_per_ampere = 2 / (characteristic_current * beta_gamma**3)
+        self.perveance_per_ampere = 2 / (characteristic_current * particle.beta_gamma**3)
+
         self.z: Array = np.linspace(0, line.length, line.points)
         self.reference: Array = np.array(line.references)
         self.source: Array = np.array([source.x, source.y, source.xp, source.yp, source.current])
@@ -51,6 +51,15 @@ class Beamline:
             ]
         )
         self._table = boundary_table(line, self.focus_per_gradient, self.perveance_per_ampere, soft_edge)
+        self._is_dispersive = line.is_dispersive
+        if self._is_dispersive:
+            dispersion = np.array([[source.dx, source.dpx], [source.dy, source.dpy]])
+            ray = dispersion * source.momentum_spread / RMS_PER_ENVELOPE
+            self._solve = partial(rays.solve, self._table, ray)
+            self._linearise = partial(ray_tangents.linearise, self._table, ray)
+        else:
+            self._solve = partial(kernel.solve, self._table)
+            self._linearise = partial(tangents.linearise, self._table)
 
     def solve(
         self,
@@ -79,8 +88,8 @@ class Beamline:
         workers = max(1, min(os.cpu_count() or 1, len(cases) // 16))
         parts = list(zip(np.array_split(cases, workers), np.array_split(out, workers), strict=True))
         with ThreadPoolExecutor(workers) as pool:
-            others = [pool.submit(kernel.solve, self._table, self.z, *part) for part in parts[1:]]
-            kernel.solve(self._table, self.z, *parts[0])
+            others = [pool.submit(self._solve, self.z, *part) for part in parts[1:]]
+            self._solve(self.z, *parts[0])
             for other in others:
                 other.result()
         return out
@@ -91,31 +100,43 @@ class Beamline:
         """Like `solve_batch` followed by `binning`, on one core and without the full profiles."""
         cases = self._cases((len(gradients),), gradients, source, displacements)
         out = np.empty((len(cases), CHANNELS, len(binning.counts)))
-        kernel.solve_binned(self._table, self.z, binning.edges, cases, out)
+        if self._is_dispersive:
+            for case, binned in zip(cases, out, strict=True):
+                binned[:] = binning(self.profile(case))
+        else:
+            kernel.solve_binned(self._table, self.z, binning.edges, cases, out)
         return out
 
     def profile(self, case: Array) -> Array:
         profiles = np.empty((1, CHANNELS, len(self.z)))
-        kernel.solve(self._table, self.z, case[None], profiles)
+        self._solve(self.z, case[None], profiles)
         profile: Array = profiles[0]
         return profile
 
     def sample(self, cases: Array, places: Array) -> Array:
         """The beam of each case at these rising z, with shape (cases, 4, places)."""
         beams = np.empty((len(cases), CHANNELS, len(places)))
-        kernel.solve(self._table, places, np.ascontiguousarray(cases), beams)
+        self._solve(places, np.ascontiguousarray(cases), beams)
         return beams
 
     def linearise(self, case: Array, places: Array) -> tuple[Array, Array]:
         """The beam at these rising z, (4, places), and its derivatives by the case, (4, places, numbers)."""
         beam = np.empty((CHANNELS, len(places)))
         slopes = np.empty((*beam.shape, len(case)))
-        tangents.linearise(self._table, places, case, beam, slopes)
+        self._linearise(places, case, beam, slopes)
         return beam, slopes
 
     def aperture(self, places: Array) -> Array:
-        """The half-width of the pipe in x and in y at these z, with shape (2, places)."""
-        return np.full((2, len(places)), self.line.pipe_radius)
+        """The half-width of the pipe in x and in y at these z, with shape (2, places).
+
+        An aperture that is shorter than the grid's spacing is lengthened to it, so that a profile meets it.
+        """
+        widths = np.full((2, len(places)), self.line.pipe_radius)
+        for stretch in self.line.apertures:
+            reach = max(stretch.end - stretch.start, self.z[1]) / 2 + 1e-9
+            inside = np.abs(places - (stretch.start + stretch.end) / 2) <= reach
+            widths[:, inside] = np.minimum(widths[:, inside], [[stretch.x], [stretch.y]])
+        return widths
 
     def _cases(
         self,
