@@ -61,6 +61,9 @@ line:
   space_charge:         # [from z, share that is not neutralised]; 1 where none is given
     [[0, 0.60], [0.6711, 0.74], [2.4875, 0.15], [4.5384, 0.26], [8.2781, 0.40]]
 
+goal:                   # what "tuned" means; docs/your-line.md has the keys of each kind
+  kind: paper           # the reward below; or design (keep the reference optics), twiss or spot
+
 reward:                 # the paper's w_e, w_s, w_r, w_w and w_t
   envelope: 400
   smoothness: 500

@@ -6,6 +6,7 @@ from typing import Annotated, Any, Self
 from pydantic import Field, model_validator
 
 from .control import Seeking, Supervision
+from .goal import GoalSettings
 from .limits import Limits, MagnetLimits, Safety
 from .line import Line
 from .machine import Machine
@@ -63,6 +64,7 @@ class Config(Section):
 
     version: Annotated[Whole, Field(ge=1, le=FORMAT_VERSION)]
     line: Line
+    goal: GoalSettings = GoalSettings()
     reward: RewardWeights
     noise: Noise
     familiar: Familiar
@@ -88,6 +90,11 @@ class Config(Section):
     @model_validator(mode="after")
     def _map_fits_the_line(self) -> Self:
         self.machine.require_fit(self.line)
+        return self
+
+    @model_validator(mode="after")
+    def _goal_fits_the_line(self) -> Self:
+        self.goal.require_fit(self.line)
         return self
 
     def magnet_limits(self) -> list[MagnetLimits]:

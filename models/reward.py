@@ -1,5 +1,6 @@
-"""Public names. Their code is in `models.goal.paper`."""
+"""Public names. Their code is in `models.goal`."""
 
-from beamwarden.models.goal.paper import reward
+from beamwarden.models.goal.judge import reward
+from beamwarden.models.goal.protocol import Errors, Goal
 
-__all__ = ["reward"]
+__all__ = ["Errors", "Goal", "reward"]

@@ -2,7 +2,7 @@
 
 import argparse
 
-from beamwarden.config.editing import magnet_nodes, write_references
+from beamwarden.config.editing import supply_nodes, write_references
 from beamwarden.config.errors import InputError, RunError
 from beamwarden.config.reader import read_yaml
 from beamwarden.config.schema import load_config
@@ -24,11 +24,15 @@ def run(args: argparse.Namespace) -> None:
         raise InputError("--write needs --config; `beamwarden init` makes a file")
     config = load_config(args.config)
     if args.write:
-        magnet_nodes(read_yaml(args.config))  # refuse now, not after the search
+        supply_nodes(read_yaml(args.config))  # refuse now, not after the search
+
     line = config.line
     print(f"Tuning {len(line.magnets)} magnets ...", flush=True)
-    present, found = Beamline(line).reference, find_tune(config, args.seed)
-    old, new = rate_tune(config, present), rate_tune(config, found)
+    present = Beamline(line).reference
+    found = find_tune(config, args.seed)
+    old = rate_tune(config, present)
+    new = rate_tune(config, found)
+
     rows = [
         *zip((f"{name} (T/m)" for name in line.names), present, found, strict=True),
         ("reward", old.reward, new.reward),
@@ -39,13 +43,20 @@ def run(args: argparse.Namespace) -> None:
     print(f"{'':32}{'present':>12}{'found':>12}")
     for label, before, after in rows:
         print(f"{label:32}{before:12.4f}{after:12.4f}")
-    if new.peak > line.pipe_radius:
+
+    if min(old.fill, new.fill) > 1:
         raise RunError(
             f"found no tune that keeps the beam inside the {line.pipe_radius * 1e3:g} mm pipe; "
             "check the source, max_gradient and limits.magnets, or try another --seed"
         )
     for doubt in doubts(config, found, new):
         print(f"Note: {doubt}")
+
+    if not new.improves_on(old):
+        print("The present tune stays: the search found none that is better without being worse elsewhere.")
+        if config.goal.kind == "design":
+            print("The goal is the design optics, which the reference meets by definition; see `goal.kind`.")
+        return
     if not args.write:
         print("Nothing was written. --write puts the tune into the config file.")
         return

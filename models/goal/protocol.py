@@ -13,6 +13,10 @@ class Errors(NamedTuple):
     absolute: Array
     squared: Array
 
+    @classmethod
+    def of_squares(cls, squared: Array) -> "Errors":
+        return cls(squared[..., :0], squared)
+
     def penalty(self) -> Array:
         penalty: Array = np.abs(self.absolute).sum(axis=-1) + np.square(self.squared).sum(axis=-1)
         return penalty

@@ -98,7 +98,11 @@ class Beamline:
         self, binning: Binning, gradients: Array, source: Array, displacements: Array | None = None
     ) -> Array:
         """Like `solve_batch` followed by `binning`, on one core and without the full profiles."""
-        cases = self._cases((len(gradients),), gradients, source, displacements)
+        return self.binned(self._cases((len(gradients),), gradients, source, displacements), binning)
+
+    def binned(self, cases: Array, binning: Binning) -> Array:
+        """The profile of each case, averaged over the bins, with shape (cases, 4, bins)."""
+        cases = np.ascontiguousarray(cases)
         out = np.empty((len(cases), CHANNELS, len(binning.counts)))
         if self._is_dispersive:
             for case, binned in zip(cases, out, strict=True):

@@ -4,13 +4,23 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
+from beamwarden.config.goal import GoalSettings
 from beamwarden.config.line import Line
 from beamwarden.config.schema import Config, RewardWeights
 from beamwarden.config.validation import Positive, Section
 
 FORMAT_VERSION = 1
-TRAINED_ON = ("line", "reward", "noise", "familiar", "training", "limits")  # config sections that shape it
-_NO_MATTER = ("name", "device", "supply", "max_gradient", "low", "high", "monitors")  # keys of a line
+TRAINED_ON = ("line", "goal", "reward", "noise", "familiar", "training", "limits")  # config sections
+_NO_MATTER = (
+    "name",
+    "device",
+    "supply",
+    "max_gradient",
+    "low",
+    "high",
+    "monitors",
+    "apertures",
+)  # keys of a line
 
 PartName = Annotated[str, Field(pattern=r"^[a-z0-9]+$")]
 
@@ -51,12 +61,22 @@ class Manifest(Section):
         return Line.model_validate(self.config["line"])
 
     @property
+    def goal(self) -> GoalSettings:
+        """A manifest that names none was trained on the paper's."""
+        return GoalSettings.model_validate(self.config.get("goal", {}))
+
+    def goal_difference(self, config: Config) -> str | None:
+        """The first difference from the config's goal."""
+        return _difference(self.goal.model_dump(), config.goal.model_dump(), "goal")
+
+    @property
     def reward(self) -> RewardWeights:
         return RewardWeights.model_validate(self.config["reward"])
 
     def overlay(self, config: Config) -> Config:
         """`config`, with the sections that the model was trained on."""
-        own = {key: type(getattr(config, key)).model_validate(self.config[key]) for key in TRAINED_ON}
+        sections = {"goal": {}} | self.config
+        own = {key: type(getattr(config, key)).model_validate(sections[key]) for key in TRAINED_ON}
         return config.model_copy(update=own)
 
 
@@ -75,7 +95,7 @@ def _supply_of_each_magnet(line: Line) -> list[int]:
 
 
 def _difference(trained: Any, wanted: Any, place: str) -> str | None:
-    if isinstance(trained, dict):
+    if isinstance(trained, dict) and trained.keys() == wanted.keys():
         keys = [key for key in trained if key not in _NO_MATTER]
         found = (_difference(trained[key], wanted[key], f"{place}.{key}") for key in keys)
     elif isinstance(trained, list) and len(trained) == len(wanted):
