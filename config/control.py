@@ -2,7 +2,19 @@
 
 from typing import Annotated, Literal
 
+from pydantic import Field
+
 from .validation import Count, Lowercase, Positive, Section
+
+
+class TwinPriors(Section):
+    """By how much a healthy machine may differ from its model: standard deviations."""
+
+    gain: Annotated[float, Field(gt=0, le=0.2)] = 0.01
+    position: Annotated[float, Field(gt=0, le=0.1)] = 0.002
+    emittance: Annotated[float, Field(gt=0, le=0.5)] = 0.05
+    neutralisation: Annotated[float, Field(gt=0, le=0.5)] = 0.1
+    monitor_scale: Annotated[float, Field(gt=0, le=0.2)] = 0.01
 
 
 class Supervision(Section):
@@ -11,6 +23,8 @@ class Supervision(Section):
     handback_wait: Count
     handback_wait_max: Count
     probation_frames: Count
+    watchdog_margin: Annotated[float, Field(gt=0, le=1)] = 0.012
+    priors: TwinPriors = TwinPriors()
 
 
 class Seeking(Section):

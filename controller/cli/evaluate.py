@@ -12,7 +12,7 @@ MESSAGES_SHOWN = 20
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    controllers = ("hold", "rl", "es", "paper", "hybrid")
+    controllers = ("hold", "rl", "es", "paper", "hybrid", "twin")
     parser.add_argument("--scenario", metavar="NAME|F", required=True, help="a shipped scenario, or a file")
     parser.add_argument("--controller", choices=controllers, default="hybrid", help="default: %(default)s")
     add_config(parser)

@@ -1,17 +1,27 @@
-"""What the supervisor and its parts know about one frame."""
+"""What the supervisor and its parts know about one frame, and what they advise."""
 
+from enum import StrEnum
 from typing import NamedTuple
 
 from beamwarden.models.arrays import Array
 from beamwarden.models.control.gate import Reading
-from beamwarden.models.goal.paper import BeamSummary
+from beamwarden.models.goal.judge import Verdict
 
 
 class Assessment(NamedTuple):
-    profile: Array
-    reading: Reading
-    summary: BeamSummary
+    profile: Array  # the twin's
+    reading: Reading  # the gate's, of that profile
+    summary: Verdict  # of the twin's profile while it explains the frame; else of the measurements alone
     reward: float
+    sizes: Array | None = None  # as the monitors measured them
+
+
+class Guide(StrEnum):
+    """What ES follows. In the order of the PV's choices."""
+
+    NONE = "none"  # ES is not in control
+    TWIN = "twin"
+    MEASUREMENTS = "measurements"
 
 
 class Advice(NamedTuple):

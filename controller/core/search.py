@@ -1,7 +1,4 @@
-"""Extremum seeking on the machine: its dither, and the guard that keeps it from running away."""
-
-import math
-from dataclasses import dataclass
+"""Extremum seeking on the machine. While the twin can be believed, it moves the centre of the dither."""
 
 import numpy as np
 
@@ -9,91 +6,123 @@ from beamwarden.config.schema import Config
 from beamwarden.models.arrays import Array
 from beamwarden.models.control.cost import CostFunction
 from beamwarden.models.control.seeker import ExtremumSeeker
+from beamwarden.models.control.steering import Steering
 
 from .limiter import Limiter
-from .observation import Advice, Assessment
+from .pairing import Lag
+from .perception import Perception
 from .walk import next_waypoint
 
 TIME_STEP = 0.95  # rad per step, at the lowest frequency
 GAIN = 1.75
-DITHER_SHARE = 0.3  # the dither's own end error, as a share of the present one
+DITHER_SHARE = 0.3  # the dither's own error, as a share of the present one
 ERROR_RANGE = (0.012, 0.15)  # within which the dither follows the error
 SMOOTHING = 0.025  # per step, of the error that sets the dither
 
-POOR_REWARD = 0.7  # above this, a rising cost is ordinary drift
-WORSE = math.log(1.5)  # in cost, against the best stretch
-FALLBACKS = 2  # then ES stops
-
-
-@dataclass
-class _Stretch:
-    """Sums over consecutive steps."""
-
-    setpoints: Array | float = 0.0
-    cost: float = 0.0
-    reward: float = 0.0
-    steps: int = 0
+QUIET_FRAMES = 150  # without a sign that the readings answer the supplies, before a probe asks them
+PROBE_EFFECT = 16.0  # change of all the readings together, in noise units
+LARGEST_PROBE = 0.25  # beating
+PROBE_FRAMES = 30
+RETHINK_FRAMES = 50  # between looks for a better valley than the present one
+RETHINK_STEPS = 4
+CLEARLY_BETTER = 0.02  # of cost
 
 
 class Search:
-    """ES from wherever the magnets stand. The dither shrinks with the error, so a tuned beam stays quiet."""
-
-    def __init__(self, config: Config, limiter: Limiter) -> None:
-        self._cost, self._limiter, self._patience = CostFunction(config), limiter, config.es.patience
+    def __init__(self, config: Config, perception: Perception, limiter: Limiter) -> None:
+        self.steering = Steering(config, perception.twin, perception.judge.goal)
+        self._perception = perception
+        self._limiter = limiter
+        self._cost = CostFunction(config, perception.judge.goal)
         dither = DITHER_SHARE * config.es.dither * self._cost.dither
         self._seeker = ExtremumSeeker(dither, GAIN * config.es.gain, TIME_STEP, paired=True)
-        # One ceiling for all magnets, so that a tight step limit slows the search and does not bend it.
-        self._ceiling = 1 / max(float((self._seeker.bound / limiter.step).max()), 1 / ERROR_RANGE[1])
         self.restart()
 
-    def restart(self) -> None:
+    def restart(self, dither_share: float = 1.0) -> None:
+        self._dither_share = dither_share
         self._error = ERROR_RANGE[0]
-        self._stretch = _Stretch()
-        self._best: tuple[float, Array] | None = None  # cost and setting
-        self._last_cost = math.inf
-        self._fallbacks = 0
-        self._goal: Array | None = None
-        self._left: tuple[float, Array] | None = None  # where a fall-back started
+        self._probe: Array | None = None  # the part of the setpoints that is there only to be seen
+        self._probe_frames = 0
+        self._valley: Array | None = None  # a far better setting that it is walking to
+        self._steps = 0
 
-    def advise(self, seen: Assessment, setpoints: Array) -> Advice:
-        cost = self._cost(seen.profile, seen.summary, setpoints)
-        if self._goal is not None and (walk := self._fall_back(self._goal, cost.value, setpoints)):
-            return walk
-        if self._fallbacks > FALLBACKS:
-            return Advice(setpoints, 0, "ES stopped at its best setting: the beam kept getting worse", True)
-        if self._is_running_away(cost.value, seen.reward, setpoints) and self._best:
-            self._fallbacks += 1
-            self._goal, self._left = self._best[1], (self._last_cost, setpoints)
-            return Advice(setpoints, 0, "the beam keeps getting worse: ES falls back to its best setting")
+    def seek(self, setpoints: Array) -> Array:
+        """One step on the measurements alone. The dither shrinks with the error, to keep a beam quiet."""
+        cost = self._cost(self._perception.measured_beam(), setpoints)
         low, high = ERROR_RANGE
         self._error += SMOOTHING * (min(cost.error, 10 * high) - self._error)
-        scale = min(max(self._error, low), self._ceiling) / 2**self._fallbacks
-        return Advice(setpoints + scale * self._seeker.step(cost.value), 0)
+        # One ceiling for all supplies, so that a tight step limit slows the search and does not bend it.
+        ceiling = 1 / max(float((self._seeker.bound / self._limiter.step).max()), 1 / high)
+        scale = min(max(self._error, low), ceiling) * self._dither_share
+        centre = self._centre(setpoints)
+        return self._with_probe(centre + scale * self._seeker.step(cost.value))
 
-    def _is_running_away(self, cost: float, reward: float, setpoints: Array) -> bool:
-        """Whether a stretch has just ended that is poor, well below the best, and no better than the last."""
-        self._best = self._best or (cost, setpoints)
-        stretch = self._stretch
-        stretch.setpoints, stretch.steps = stretch.setpoints + setpoints, stretch.steps + 1
-        stretch.cost, stretch.reward = stretch.cost + cost, stretch.reward + reward
-        if stretch.steps < self._patience:
-            return False
-        self._stretch = _Stretch()
-        mean, previous = stretch.cost / stretch.steps, self._last_cost
-        self._last_cost = mean
-        is_healthy = stretch.reward / stretch.steps > POOR_REWARD
-        if is_healthy or mean < self._best[0]:
-            self._best = (mean, np.asarray(stretch.setpoints / stretch.steps))
-            self._fallbacks = max(0, self._fallbacks - is_healthy)
-        return mean > self._best[0] + WORSE and mean > previous - WORSE / 4
+    def steer(self, setpoints: Array, home: Array) -> Array:
+        """One step on the twin. The only dither is a rare probe."""
+        limiter = self._limiter
+        centre = self._centre(setpoints)
+        self._steps += 1
+        if self._steps % RETHINK_FRAMES == 0:
+            self._valley = self._better_valley(centre, home)
+        if self._valley is not None:
+            if (waypoint := next_waypoint(limiter, centre, self._valley)) is not None:
+                return waypoint
+            self._valley = None
+        low = limiter(setpoints, setpoints - 2 * limiter.step)
+        high = limiter(setpoints, setpoints + 2 * limiter.step)
+        return self._with_probe(self.steering.step(centre, low, high))
 
-    def _fall_back(self, goal: Array, cost: float, setpoints: Array) -> Advice | None:
-        """The next step towards `goal`; None once there."""
-        if (target := next_waypoint(self._limiter, setpoints, goal)) is not None:
-            return Advice(target, 0)
-        left, self._left = self._left, None
-        if left and cost > left[0]:  # the machine has changed since, and that setting is no good now
-            self._goal = left[1]
-            return Advice(setpoints, 0, "its best setting no longer helps: ES returns to where it was")
-        self._goal, self._best, self._last_cost = None, (cost, setpoints), math.inf
-        return None
+    def best_near(self, setting: Array, steps: int) -> Array:
+        """Where steering would get to, were it not for the step limit."""
+        limiter = self._limiter
+        low = np.where(limiter.locked, setting, limiter.low)
+        high = np.where(limiter.locked, setting, limiter.high)
+        for _ in range(steps):
+            setting = self.steering.step(setting, low, high)
+        return setting
+
+    def _better_valley(self, centre: Array, home: Array) -> Array | None:
+        """Small steps can end in a poor valley, as when a fault has gone. One near home may be far better."""
+        home = self._limiter.reachable(centre, home)
+        here, at_home = self.steering.outlook(np.array([centre, home])).cost
+        if here < 2 * CLEARLY_BETTER or at_home > 1 + 10 * here:
+            return None
+        valley = self.best_near(home, RETHINK_STEPS)
+        way = self.steering.outlook(centre + np.linspace(0, 1, 8)[:, None] * (valley - centre))
+        is_safe = way.fill.max() <= max(1.0, way.fill[0]) or way.cost[0] > at_home
+        return valley if is_safe and way.cost[-1] < here - CLEARLY_BETTER else None
+
+    def _centre(self, setpoints: Array) -> Array:
+        return setpoints if self._probe is None else setpoints - self._probe
+
+    def _with_probe(self, centre: Array) -> Array:
+        """A step of the dither that is just large enough to be seen, held until the readings show it."""
+        pairing = self._perception.pairing
+        is_measuring = pairing.state is Lag.MEASURING
+        self._probe_frames += 1
+        if self._probe is not None:
+            if (
+                is_measuring
+                or pairing.frames_since_answer < QUIET_FRAMES
+                or self._probe_frames > PROBE_FRAMES
+            ):
+                self._probe = None
+                self._probe_frames = 0
+        elif is_measuring or min(pairing.frames_since_answer, self._probe_frames) >= QUIET_FRAMES:
+            self._probe = self._limiter.reachable(centre, centre + self._draw_probe()) - centre
+            self._probe_frames = 0
+        return centre if self._probe is None else centre + self._probe
+
+    def _draw_probe(self) -> Array:
+        twin = self._perception.twin
+        direction = self._seeker.peek() * ~self._limiter.locked
+        if not direction.any():
+            return direction
+        effect = np.linalg.norm(twin.linear.by_setting @ direction) / twin.noise_factor**0.5
+        strain = max(
+            effect / PROBE_EFFECT,
+            np.linalg.norm(self.steering.leverage * direction) / LARGEST_PROBE,
+            (np.abs(direction) / self._limiter.step).max(),
+        )
+        probe: Array = direction / strain
+        return probe

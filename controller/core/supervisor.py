@@ -1,143 +1,224 @@
 """The binary switch: each setting is the policy's or that of ES, never a blend."""
 
 import math
+from enum import Enum, StrEnum, auto
 
 from beamwarden.config.schema import Config
 from beamwarden.models.arrays import Array
 from beamwarden.models.control.gate import Reading
-from beamwarden.models.goal.paper import summarise
+from beamwarden.models.estimation.twin import Trust
 from beamwarden.models.store.folder import Model
 
 from .frames import Frame
+from .guard import Errand, Guard
 from .handback import Handback
 from .limiter import Limiter
-from .observation import Advice, Assessment
+from .observation import Advice, Assessment, Guide
+from .pairing import Lag
+from .perception import Perception
 from .search import Search
 from .walk import next_waypoint
+from .watchdog import Watchdog
 
-ARRIVAL_MARGIN = 0.005  # of measured reward above the watchdog's floor, for the policy to get control back
+UNANSWERED = "the measurements do not answer the magnets: a frozen or replayed detector, or set machine.lag"
+
+
+class Rule(StrEnum):
+    HYBRID = "hybrid"
+    PAPER = "paper"  # the distance alone, and ES without the twin
+    TWIN = "twin"  # a baseline: the twin steers throughout
+
+
+class Phase(Enum):
+    POLICY = auto()
+    SEARCH = auto()
+    WALK = auto()  # to the setting at which the policy is to take over
 
 
 class Supervisor:
     """Hands over to ES at once, on the gate's or the watchdog's word, and hands back with care."""
 
     def __init__(self, config: Config, model: Model, limiter: Limiter) -> None:
-        self._config, self._settings, self._limiter = config, config.supervisor, limiter
-        self._policy, self._gate = model.policy, model.gate_for(config.supervisor.rule)
-        # The floor belongs to the weights that the policy was trained with.
-        self._trained_weights, self._floor = model.manifest.reward, model.manifest.reward_floor
-        # Under a tight step limit, the policy needs time to reach its setting after a jump of the source.
-        crossing = math.ceil(((self._policy.high - self._policy.low) / limiter.step).max())
-        self._patience = max(self._settings.watchdog_frames, crossing + 1)
-        self._search, self._handback = Search(config, limiter), Handback(config, model, limiter)
+        self.rule = Rule(config.supervisor.rule)
+        self.perception = Perception(config, limiter)
+        self._settings = config.supervisor
+        self._limiter = limiter
+        self._search = Search(config, self.perception, limiter)
+        self._watchdog = Watchdog(self._settings, self._search, limiter)
+        self._handback = Handback(self._settings, self.perception.twin, self._search.steering, limiter)
+        self._guard = Guard(config, limiter)
+        self._use(model)
+        self._told_flaws = ""
         self.restart()
 
+    @property
+    def beta(self) -> int:
+        return int(self._phase is Phase.POLICY)
+
     def restart(self) -> None:
-        """Control is taken: forget everything."""
-        self.beta = 1
-        self._probation = self._loss_frames = 0
+        """Control is taken: forget all but what the twin knows of the machine."""
+        self.guide = Guide.NONE
+        self._phase = Phase.POLICY
+        self._walk_to: Array | None = None
+        self._probation = 0
+        self._frames_since_write: float = math.inf
         self._search.restart()
+        self._guard.restart()
+        self.perception.pairing.forgive()
         self.resume()
 
     def resume(self) -> None:
-        """After a gap in the frames: drop what was measured before it."""
-        self._poor_frames = 0
-        self._walk_to: Array | None = None
-        self._lost_before_walk = False  # and ever since; only a new loss ends a walk
-        self._handback.forget()
+        """After a gap in the frames: drop what was planned before it."""
+        self._watchdog.reset()
+        if self._phase is Phase.WALK:
+            self._phase = Phase.SEARCH
 
     def assess(self, frame: Frame, setpoints: Array) -> Assessment | str:
         """Call once for each sound frame. Text says why it cannot be acted on."""
-        if (profile := frame.profile) is None:
-            return "a frame needs a profile"
-        self._readbacks = frame.readbacks
-        summary = summarise(profile, self._config.line.pipe_radius)
-        return Assessment(profile, self._gate.read(profile), summary, summary.reward(self._config.reward))
+        perception = self.perception
+        if problem := perception.take_in(frame, setpoints):
+            return problem
+        profile = perception.twin.profile(perception.twin.setting)
+        verdict = perception.judge(profile) if perception.is_explained else perception.measured_verdict()
+        self._guard.count_loss(verdict.is_loss)
+        return Assessment(profile, self._gate.read(profile), verdict, verdict.reward, frame.sizes)
 
     def preview(self, seen: Assessment, setpoints: Array) -> Advice:
-        """What it would start with, given control now. ES starts where the magnets stand."""
-        return Advice(self._policy(seen.profile), 1) if seen.reading.score <= 1 else Advice(setpoints, 0)
+        """What it would start with, given control now."""
+        if not self.perception.is_explained:
+            return Advice(None, 0)
+        if seen.reading.score <= 1:
+            return Advice(self.model.policy(seen.profile), 1)
+        return Advice(self._search.best_near(setpoints, steps=1), 0)
 
     def advise(self, seen: Assessment, setpoints: Array, forced_beta: int | None) -> Advice:
         """Call once for each frame whose readbacks show `setpoints`."""
-        self._loss_frames = max(0, self._loss_frames + (1 if seen.summary.is_loss else -1))
-        if self._loss_frames >= self._config.safety.loss_frames:
-            return Advice(None, self.beta, f"lasting beam loss: {self._loss_frames} frames", gave_up=True)
-        reason = ""
-        if forced_beta is not None:
-            self._switch(forced_beta)
-            self._probation = 0
-            self.resume()
-        elif self._settings.rule == "paper":
-            reason = self._apply_paper_rule(seen.reading)
-        elif self.beta:
-            reason = self._watch_policy(seen)
-        else:
-            if self._walk_to is None:
-                self._walk_to, self._lost_before_walk = (
-                    self._handback.consider(seen.profile, self._readbacks),
-                    True,
-                )
-            if self._walk_to is not None:
-                self._lost_before_walk &= seen.summary.is_loss
-                target = next_waypoint(self._limiter, setpoints, self._walk_to)
-                if target is not None and (self._lost_before_walk or not seen.summary.is_loss):
-                    return Advice(target, 0)
-                reason = self._end_walk(seen)
-        if self.beta:
-            return Advice(self._policy(seen.profile), 1, reason)
-        advice = self._search.advise(seen, setpoints)
-        return advice._replace(reason=advice.reason or reason)
+        self._frames_since_write += 1
+        self._guard.take_control(setpoints, seen.reward)
+        advice = self._choose(seen, setpoints, forced_beta)
+        if advice.target is not None:
+            self._frames_since_write = 0
+        if not advice.reason and self._told_flaws != self.perception.flaws:
+            self._told_flaws = self.perception.flaws
+            return advice._replace(reason=self._told_flaws or "all measurements are good again")
+        return advice
 
-    def _switch(self, beta: int) -> None:
-        if self.beta and not beta:  # ES starts at the present setting, the policy's last trusted one
+    def _use(self, model: Model) -> None:
+        self.model = model
+        self._gate = model.gate_for(self._settings.rule)
+
+    def _choose(self, seen: Assessment, setpoints: Array, forced_beta: int | None) -> Advice:
+        pairing = self.perception.pairing
+        if pairing.is_unanswered:
+            return Advice(None, self.beta, UNANSWERED, gave_up=True)
+        is_shown = self._frames_since_write > pairing.longest_lag
+        self._guard.watch_loss(self._suspect_in_words())
+        if self._guard.errand is not Errand.NONE:
+            self._search.restart(dither_share=0.5**self._guard.failures)
+            reward = self.perception.measured_verdict().reward
+            return self._guard.advise(reward, setpoints, self.beta, is_shown=is_shown)
+
+        reason = self._switch(seen, setpoints, forced_beta)
+        may_steer = forced_beta is None and self.rule is not Rule.PAPER
+        trust = self.perception.twin.trust
+        if not self.beta and (trust is Trust.LOST or not may_steer):
+            return self._seek(setpoints, reason, is_shown=is_shown, is_forced=not may_steer)
+        if trust is not Trust.EXPLAINS or (pairing.state is Lag.MEASURING and not is_shown):
+            return Advice(None, self.beta, reason)
+        if self.beta:
+            self.guide = Guide.NONE
+            return Advice(self.model.policy(seen.profile), 1, reason)
+        return self._steer(seen, setpoints, reason)
+
+    def _switch(self, seen: Assessment, setpoints: Array, forced_beta: int | None) -> str:
+        """Set beta for this frame, but for a hand-back. Returns the reason for a change."""
+        if forced_beta is not None:
+            self._probation = 0
+            self._enter(Phase.POLICY if forced_beta else Phase.SEARCH)
+        elif self.rule is Rule.TWIN:
+            self._enter(Phase.SEARCH)
+        elif self.rule is Rule.PAPER:
+            return self._apply_paper_rule(seen.reading)
+        elif self.beta and (cause := self._objection_to_policy(seen, setpoints)):
+            self._enter(Phase.SEARCH)
+            return f"to ES: {cause}" + (self._next_try() if self._probation else "")
+        elif self.beta:
+            self._probation = max(0, self._probation - 1)
+        return ""
+
+    def _enter(self, phase: Phase) -> None:
+        if self._phase is Phase.POLICY and phase is Phase.SEARCH:
             self._search.restart()
             self._handback.begin(failed=self._probation > 0)
-        self.beta = beta
+        self._watchdog.reset()
+        self._phase = phase
 
     def _apply_paper_rule(self, reading: Reading) -> str:
-        if (beta := int(reading.d2 <= reading.tau)) == self.beta:
+        beta = int(reading.d2 <= reading.tau)
+        if beta == self.beta:
             return ""
-        self._switch(beta)
+        self._enter(Phase.POLICY if beta else Phase.SEARCH)
         return f"to {'RL' if beta else 'ES'}: squared distance {reading.d2:.3g}, threshold {reading.tau:.3g}"
 
-    def _watch_policy(self, seen: Assessment) -> str:
-        reward = seen.summary.reward(self._trained_weights)
-        self._poor_frames = self._poor_frames + 1 if reward < self._floor or seen.summary.is_loss else 0
-        if seen.reading.score > 1:
-            cause = _unfamiliar(seen.reading)
-        elif self._poor_frames >= (
-            self._settings.watchdog_frames if seen.summary.is_loss else self._patience
-        ):
-            poor = f"reward {reward:.4f} is under {self._floor:.4f}"
-            cause = "beam loss under RL" if seen.summary.is_loss else poor
-        else:
-            self._probation = max(0, self._probation - 1)
+    def _objection_to_policy(self, seen: Assessment, setpoints: Array) -> str:
+        trust = self.perception.twin.trust
+        if trust is Trust.LOST:
+            return "the twin does not explain the measurements"
+        if trust is Trust.PUZZLED:
             return ""
-        self._switch(0)
-        return f"to ES: {cause}" + (self._next_try() if self._probation else "")
-
-    def _end_walk(self, seen: Assessment) -> str:
-        self.resume()
-        if cause := self._objection(seen):
-            self._search.restart()
-            self._handback.begin(failed=True)
-            return f"staying with ES: {cause}{self._next_try()}"
-        self._switch(1)
-        self._probation = self._settings.probation_frames
-        return f"to RL: the machine is familiar again, score {seen.reading.score:.2f}"
-
-    def _objection(self, seen: Assessment) -> str:
-        """The twin can be wrong: it cannot see a moved magnet that ES has left with almost no field."""
-        if seen.summary.is_loss:
-            return "beam loss on the way"
         if seen.reading.score > 1:
             return _unfamiliar(seen.reading)
-        reward = seen.summary.reward(self._trained_weights)
-        return f"reward {reward:.3f} at the policy's setting" if reward < self._floor + ARRIVAL_MARGIN else ""
+        return self._watchdog.objection(seen, setpoints, self.model.policy)
+
+    def _seek(self, setpoints: Array, reason: str, *, is_shown: bool, is_forced: bool) -> Advice:
+        """ES on the measurements alone. Each step waits until they show the last."""
+        self._phase = Phase.SEARCH
+        if self.guide is Guide.TWIN and not is_forced:
+            reason = "ES runs on the measurements alone: the twin does not explain them"
+        self.guide = Guide.MEASUREMENTS
+        if not is_shown:
+            return Advice(None, 0, reason)
+        reward = self.perception.measured_verdict().reward
+        if visit := self._guard.watch_search(reward, setpoints, only_if_poor=is_forced):
+            return Advice(None, 0, visit)
+        return Advice(self._search.seek(setpoints), 0, reason)
+
+    def _steer(self, seen: Assessment, setpoints: Array, reason: str) -> Advice:
+        if self.guide is Guide.MEASUREMENTS:
+            reason = "the twin steers ES again"
+        self.guide = Guide.TWIN
+        if self._phase is Phase.SEARCH and self.rule is Rule.HYBRID:
+            self._walk_to = self._handback.consider(self.model, setpoints)
+            self._phase = Phase.SEARCH if self._walk_to is None else Phase.WALK
+        if self._phase is Phase.WALK and self._walk_to is not None:
+            return self._walk(seen, setpoints, self._walk_to)
+        assert self._guard.home is not None
+        return Advice(self._search.steer(setpoints, self._guard.home), 0, reason)
+
+    def _walk(self, seen: Assessment, setpoints: Array, goal: Array) -> Advice:
+        waypoint = next_waypoint(self._limiter, setpoints, goal)
+        if waypoint is not None and not seen.summary.is_loss:
+            return Advice(waypoint, 0)
+        if waypoint is None and self._frames_since_write <= self.perception.pairing.longest_lag:
+            return Advice(None, 0)
+        if seen.summary.is_loss or seen.reading.score > 1:
+            cause = "beam loss on the way" if seen.summary.is_loss else _unfamiliar(seen.reading)
+            self._phase = Phase.SEARCH
+            self._search.restart()
+            self._handback.begin(failed=True)
+            return Advice(None, 0, f"staying with ES: {cause}{self._next_try()}")
+        self._enter(Phase.POLICY)
+        self.guide = Guide.NONE
+        self._probation = self._settings.probation_frames
+        reason = f"to RL: the machine is familiar again, score {seen.reading.score:.2f}"
+        return Advice(self.model.policy(seen.profile), 1, reason)
 
     def _next_try(self) -> str:
         return f"; next hand-back in {self._handback.wait} frames at the earliest"
+
+    def _suspect_in_words(self) -> str:
+        diagnosis = self.perception.suspect.diagnosis
+        return f", with {diagnosis.text}" if diagnosis.element else ""
 
 
 def _unfamiliar(reading: Reading) -> str:

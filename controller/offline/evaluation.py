@@ -1,18 +1,27 @@
 """The daemon's own decision core against the simulated plant, in one process."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from beamwarden.config import Config, InputError, Scenario
-from beamwarden.controller.core import Core, Frame, Mode, State
+from beamwarden.controller.core import Core, Decision, Frame, Mode, State
+from beamwarden.controller.core.supervisor import Rule
 from beamwarden.models.arrays import Array
-from beamwarden.models.goal.paper import summarise
-from beamwarden.models.simulation.plant import Plant
+from beamwarden.models.estimation.suspects import NONE, Diagnosis
+from beamwarden.models.goal.judge import Judge
+from beamwarden.models.simulation.plant import Plant, Pulse
 from beamwarden.models.store.folder import Model
 
-MODES = {"hold": Mode.OFF, "rl": Mode.RL, "es": Mode.ES, "paper": Mode.AUTO, "hybrid": Mode.AUTO}
+MODES = {
+    "hold": Mode.OFF,
+    "rl": Mode.RL,
+    "es": Mode.ES,
+    "paper": Mode.AUTO,
+    "hybrid": Mode.AUTO,
+    "twin": Mode.AUTO,
+}
 NEVER = 10**9
 
 
@@ -27,6 +36,7 @@ class Evaluation:
     max_step: float  # T/m
     fault: str | None  # why the run ended in FAULT, if it did
     messages: list[tuple[int, str]]  # with the frame of each
+    suspects: list[tuple[int, Diagnosis]] = field(default_factory=list)  # each new one, with its frame
 
     def summary(self) -> dict[str, Any]:
         """What `beamwarden evaluate --json` prints."""
@@ -45,35 +55,61 @@ class Evaluation:
         }
 
 
+class ClosedLoop:
+    """A core and a plant in closed loop. The core sees what `config.machine` gives the daemon."""
+
+    def __init__(self, config: Config, model: Model, controller: str = "hybrid", *, seed: int = 0) -> None:
+        if controller not in MODES:
+            raise InputError(f"unknown controller {controller!r}; expected one of {', '.join(MODES)}")
+        rule = config.supervisor.model_copy(update={"rule": "paper" if controller == "paper" else "hybrid"})
+        safety = config.safety.model_copy(update={} if controller == "hybrid" else {"loss_frames": NEVER})
+        self._reads_monitors = config.machine.monitors is not None
+        self.plant = Plant(config, seed=seed, profile_noise=not self._reads_monitors and controller != "hold")
+        self.core = Core(config.model_copy(update={"supervisor": rule, "safety": safety}), model)
+        if controller == "twin":
+            self.core.supervisor.rule = Rule.TWIN
+        self.core.set_setpoints(self.plant.setpoints)
+        self.core.set_mode(MODES[controller])
+
+    def frame_of(self, pulse: Pulse) -> Frame:
+        if self._reads_monitors:
+            return Frame(pulse.count, pulse.beam_on, pulse.readbacks, sizes=pulse.sizes)
+        return Frame(pulse.count, pulse.beam_on, pulse.readbacks, pulse.profile)
+
+    def step(self) -> tuple[Pulse, Decision]:
+        pulse = self.plant.pulse()
+        decision = self.core.step(self.frame_of(pulse))
+        if decision.write is not None:
+            self.plant.write(decision.write)
+        return pulse, decision
+
+
 def evaluate(
     config: Config, model: Model, scenario: Scenario, controller: str = "hybrid", *, seed: int = 0
 ) -> Evaluation:
-    """Play the scenario from the reference tune, under `hold`, `rl`, `es`, `paper` or `hybrid`.
+    """Play the scenario from the reference tune, under `hold`, `rl`, `es`, `paper`, `hybrid` or `twin`.
 
     Lasting beam loss stops only the hybrid. The others are baselines, and go on so that their failure shows.
     """
-    if controller not in MODES:
-        raise InputError(f"unknown controller {controller!r}; expected one of {', '.join(MODES)}")
-    rule = config.supervisor.model_copy(update={"rule": "paper" if controller == "paper" else "hybrid"})
-    safety = config.safety.model_copy(update={} if controller == "hybrid" else {"loss_frames": NEVER})
-    core = Core(config.model_copy(update={"supervisor": rule, "safety": safety}), model)
-    plant = Plant(config, seed=seed)
-    plant.play(scenario)
-    core.set_setpoints(plant.setpoints)
-    core.set_mode(MODES[controller])
-    trace, max_step, message = np.empty((4, scenario.frames)), 0.0, core.message
-    messages = []
+    loop = ClosedLoop(config, model, controller, seed=seed)
+    loop.plant.play(scenario)
+    judge = Judge(config)
+    trace = np.empty((4, scenario.frames))
+    max_step = 0.0
+    messages = [(0, loop.core.message)]
+    suspects = [(0, NONE)]
     for n in range(scenario.frames):
-        pulse = plant.pulse()
-        decision = core.step(Frame(pulse.count, pulse.beam_on, pulse.readbacks, pulse.profile))
-        if decision.write is not None:
-            max_step = max(max_step, float(np.abs(decision.write - plant.setpoints).max()))
-            plant.write(decision.write)
-        if decision.message != message:
-            messages.append((n, message := decision.message))
-        beam = summarise(pulse.true_profile, config.line.pipe_radius)
+        before = loop.plant.setpoints
+        pulse, decision = loop.step()
+        max_step = max(max_step, float(np.abs(loop.plant.setpoints - before).max()))
+        if decision.message != messages[-1][1]:
+            messages.append((n, decision.message))
+        suspect = loop.core.supervisor.perception.suspect.diagnosis
+        if (suspect.kind, suspect.element) != (suspects[-1][1].kind, suspects[-1][1].element):
+            suspects.append((n, suspect))
+        verdict = judge(pulse.true_profile)
         score = decision.assessment.reading.score if decision.assessment else np.nan
-        trace[:, n] = beam.reward(config.reward), beam.is_loss, decision.beta and controller != "hold", score
+        trace[:, n] = verdict.reward, verdict.is_loss, decision.beta and controller != "hold", score
     rewards, losses, betas, scores = trace
-    fault = message if core.state is State.FAULT else None
-    return Evaluation(rewards, losses, betas, scores, max_step, fault, messages)
+    fault = loop.core.message if loop.core.state is State.FAULT else None
+    return Evaluation(rewards, losses, betas, scores, max_step, fault, messages[1:], suspects[1:])

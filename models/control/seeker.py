@@ -7,6 +7,7 @@ import numpy as np
 from beamwarden.models.arrays import Array
 
 TOP_FREQUENCY = 1.75  # below 2, so that no frequency is a harmonic of another
+PEEK_STRIDE = 37  # steps; after so many the frequencies have drifted apart
 
 
 class ExtremumSeeker:
@@ -22,7 +23,9 @@ class ExtremumSeeker:
         self._advance = frequencies * time_step
         self._offsets = np.arange(count) % group * (math.pi / 2)
         self._gain = gain
-        self._steps, self._shift = 0, 0.0
+        self._steps = 0
+        self._peeks = 0
+        self._shift = 0.0
         self.bound: Array = self._advance * dither
 
     def step(self, cost: float) -> Array:
@@ -31,4 +34,10 @@ class ExtremumSeeker:
             self._shift = shift
         self._steps += 1
         change: Array = self.bound * np.cos(self._advance * self._steps + self._offsets + self._shift)
+        return change
+
+    def peek(self) -> Array:
+        """A step of the dither alone, in a new direction each time. It does not disturb the search."""
+        self._peeks += 1
+        change: Array = self.bound * np.cos(self._advance * PEEK_STRIDE * self._peeks + self._offsets)
         return change

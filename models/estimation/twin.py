@@ -1,76 +1,230 @@
-"""The nominal model, adjusted until it gives the measured profile."""
+"""The twin: the nominal model, fitted to every frame, with its uncertainty."""
 
-from collections.abc import Generator
+import math
+from enum import Enum, auto
 
 import numpy as np
 
-from beamwarden.config.line import MIN_RADIUS
 from beamwarden.config.schema import Config
-from beamwarden.models.arrays import Array, Binning
-from beamwarden.models.noise import noise_levels
-from beamwarden.models.optics.beamline import Beamline
-from beamwarden.models.optics.kernel import SOURCE_SIZE
+from beamwarden.models.arrays import Array
 
-BINS = 125
-ITERATIONS = 4
-SOLVES_PER_SLICE = 10
-PROBE = 1e-3  # of a parameter's spread
-GAIN_SPREAD = 0.05
-POSITION_SPREAD = 0.02  # m
-MIN_NOISE = 1e-5  # m and rad, per sample; no model is trusted further
-HOPELESS = 1000.0  # rms misfit, in units of the noise, that no small adjustment explains
+from .belief import Belief, Explanation
+from .causes import Causes
+from .drift import Drift, DriftTest
+from .fit import Fit, Observation, iterated_fit, linear_fit, surprise_limit
+from .health import Health, Watch
+from .hypotheses import Hypotheses
+from .parameters import Parameters
+from .sensors import Sensors
+
+FORGETTING = 1e-4  # per frame: a healthy machine's errors wander over about ten thousand
+RIVALS = 4
+RIVAL_MARGIN = 20.0  # of cost behind the best
+RIVAL_FRAMES = 40  # after a search, until the best one is left alone
+
+FIRST_NOISE_FACTOR = 4.0  # on the configured variance, until the frames have shown better
+MOST_NOISE_FACTOR = 16.0
+NOISE_RATE = 0.02
+
+STRAIN_OF_MISS = 1.0  # a frame that nothing explains
+STRAIN_OF_SEARCH = 0.5  # a frame that took a new fault to explain
+RELIEF = 0.2  # a frame that was foreseen
+LOST_FROM = 5.0
+MOST_STRAIN = 6.0
+LARGE_RESPONSE_ERROR = 0.2  # of a predicted change
+WILD_MISFIT = 25.0
+
+
+class Trust(Enum):
+    EXPLAINS = auto()
+    PUZZLED = auto()  # by the last frame
+    LOST = auto()  # by many, and it has not foreseen enough since
 
 
 class Twin:
-    """Predicts the profile at other settings, from one measured at the present setting.
+    def __init__(self, config: Config, sensors: Sensors | None = None) -> None:
+        self.sensors = sensors or Sensors.of(config)
+        self.parameters = Parameters(config, self.sensors)
+        self.beamline = self.parameters.beamline
+        self.causes = Causes(config.line, self.parameters)
+        self.watch = Watch(self.sensors)
+        self._hypotheses = Hypotheses(self.parameters, self.causes)
+        self._drift_test = DriftTest(self.causes)
 
-    It fits the source and every magnet's gain and position by Gauss-Newton. What the fit leaves unexplained
-    is carried into each prediction, so a fault that the twin cannot express still shows.
-    """
-
-    def __init__(self, config: Config) -> None:
-        self._beamline, self._binning = Beamline(config.line), Binning(config.line.points, BINS)
-        self._noise = np.maximum(noise_levels(config.noise), MIN_NOISE) / np.sqrt(self._binning.counts)
-        source, ones = self._beamline.source, np.ones(len(config.line.magnets))
-        slope = config.line.pipe_radius / 5  # rad; this much fills the pipe within 5 m
-        self._nominal = np.concatenate([source, ones, 0 * ones])
-        self._spread = np.concatenate(
-            [[*source[:2], slope, slope, source[4]], GAIN_SPREAD * ones, POSITION_SPREAD * ones]
+        count = len(self.sensors.channel)
+        self._nominal = Belief(
+            self.parameters.nominal,
+            self.parameters.prior,
+            Drift.none(len(self.causes.listed)),
+            np.arange(count),
         )
-        self._fit: Array = np.zeros_like(self._nominal)  # in units of the spread
-        self._unexplained: Array | float = 0.0
+        self._beliefs = [self._nominal]  # the best first
+        self._before_search = self._nominal
+        self._frames_since_search = RIVAL_FRAMES
+        self._odd_frames = 0  # in a row, which needed readings set aside or were not explained
+        self._strain = 0.0
+        self._leftover = np.zeros(count)
+        self._frames = 0
 
-    def fit(self, profile: Array, readbacks: Array) -> Generator[None, None, bool]:
-        """Yields after each slice of the work, so that no frame waits long. Returns whether it fits."""
-        measured, size = self._binning(profile), len(self._nominal)
-        self._fit = np.zeros(size)
-        self._fit[:4] = (profile[:, 0] - self._nominal[:4]) / self._spread[:4]
-        for _ in range(ITERATIONS):
-            trials = self._fit + PROBE * np.eye(size + 1, size, -1)
-            misfits = np.empty((size + 1, measured.size))
-            for start in range(0, size + 1, SOLVES_PER_SLICE):
-                rows = slice(start, start + SOLVES_PER_SLICE)
-                modelled = self._beamline.solve_binned(self._binning, *self._machine(trials[rows], readbacks))
-                misfits[rows] = ((measured - modelled) / self._noise).reshape(-1, measured.size)
-                if not np.sqrt(np.mean(misfits[0] ** 2)) < HOPELESS:
-                    return False
-                yield
-            slopes = (misfits[0] - misfits[1:]) / PROBE
-            change = np.linalg.solve(slopes @ slopes.T + np.eye(size), slopes @ misfits[0] - self._fit)
-            self._fit += change / max(1.0, np.abs(change).max() / 4)
-            yield
-        self._unexplained = profile - self.modelled(readbacks)
-        return True
+        self.trust = Trust.PUZZLED
+        self.noise_factor = FIRST_NOISE_FACTOR
+        self.misfit = math.nan  # the last frame's chi-square per reading, against the configured noise
+        self.setting = self.beamline.reference  # of the last frame
+        self.linear = self.parameters.linearise(self._nominal.mean, self.setting)
+        self.usable = np.zeros(count, dtype=bool)  # the last frame's readings that were there and not wild
+        self.parameters.expect(self._nominal.mean[None], self.setting)  # loads the solver before it is needed
 
-    def modelled(self, setpoints: Array) -> Array:
-        return self._beamline.solve(*self._machine(self._fit, setpoints))
+    @property
+    def belief(self) -> Belief:
+        return self._beliefs[0]
 
-    def predicted(self, setpoints: Array) -> Array:
-        """What the machine would measure, noise included."""
-        return self.modelled(setpoints) + self._unexplained
+    def case(self, settings: Array) -> Array:
+        return self.parameters.cases(self.belief.mean, settings)
 
-    def _machine(self, fit: Array, setpoints: Array) -> tuple[Array, Array, Array]:
-        values = self._nominal + fit * self._spread
-        source, (gains, displacements) = values[..., :SOURCE_SIZE], np.split(values[..., SOURCE_SIZE:], 2, -1)
-        source[..., :2] = np.maximum(source[..., :2], MIN_RADIUS)
-        return gains * setpoints, source, displacements
+    def profile(self, setting: Array) -> Array:
+        return self.beamline.profile(self.case(setting))
+
+    def health(self) -> dict[int, Health]:
+        return self.watch.of_monitors(self.belief.order, self.belief.mean[self.parameters.scales])
+
+    def misfits(self, readings: Array, settings: Array) -> Array:
+        """Chi-square of the readings under each row of settings. Only the twin's response must be right."""
+        present = np.isfinite(readings[self.belief.order])
+        expected = self.parameters.expect(self.belief.mean, np.vstack([settings, self.setting]))
+        misses = self.sensors.in_noise_units(readings[self.belief.order]) - self._leftover - expected[:-1]
+        noise = 2 * self.noise_factor
+        variances = noise + np.square(LARGE_RESPONSE_ERROR * (expected[:-1] - expected[-1]))
+        each = np.minimum(np.square(misses) / variances, WILD_MISFIT)
+        misfits: Array = each[:, present].sum(axis=1)
+        return misfits
+
+    def update(self, readings: Array, setting: Array, doubt: Array | None = None) -> None:
+        """Take in one frame's readings, from `sensors.read`, and the setting that made them."""
+        present = self.watch.fresh(readings)
+        self.setting = setting
+        if not present.any():
+            return
+        scaled = np.where(present, self.sensors.in_noise_units(readings), 0.0)
+        seen = Observation(scaled, present, np.full(len(scaled), self.noise_factor), setting, doubt)
+        limit = surprise_limit(int(present.sum()))
+
+        with np.errstate(all="ignore"):  # a wild hypothesis may overflow; it then loses
+            priors = [self._aged(belief) for belief in self._beliefs]
+            found = _ranked([self._explain_cheaply(belief, seen, limit) for belief in priors])
+            is_odd = found[0].wild is not None or not found[0].fit.chi2 < limit
+            self._odd_frames = self._odd_frames + 1 if is_odd else 0
+            self._frames_since_search += 1
+            if self._needs_search(found[0], limit):
+                found = _ranked(found + self._search(priors[0], seen, limit))
+            self._judge(found[0], seen, limit)
+            self._beliefs = self._survivors(found)
+
+    def _aged(self, belief: Belief) -> Belief:
+        parameters = self.parameters
+        directions = self.causes.directions
+        covariance = belief.covariance + FORGETTING * parameters.prior
+        covariance += (directions.T * belief.drift.agility) @ directions
+        covariance *= 1 - FORGETTING
+        reach = 3 * parameters.spread
+        mean = belief.mean - FORGETTING / 2 * np.minimum(
+            np.maximum(belief.mean - parameters.nominal, -reach), reach
+        )
+        return belief._replace(mean=mean, covariance=covariance)
+
+    def _plain_fit(self, belief: Belief, seen: Observation) -> Fit:
+        linear = self.parameters.linearise(belief.mean, seen.setting)
+        return linear_fit(belief.mean, belief.covariance, linear, belief.mean, belief.reordered(seen))
+
+    def _explain_cheaply(self, belief: Belief, seen: Observation, limit: float) -> Explanation:
+        """By chance, by a few wild readings, or by a jump of the source."""
+        plain = self._plain_fit(belief, seen)
+        fit = plain
+        if plain.chi2 < 3 * limit and plain.log_volume > seen.present.sum() * math.log(2 * self.noise_factor):
+            fit = iterated_fit(
+                self.parameters, belief.mean, belief.covariance, belief.reordered(seen), plain.linear
+            )
+        found = [Explanation(belief, fit)]
+        if not fit.chi2 < limit:
+            if wild := self._hypotheses.wild_readings(
+                belief, plain, seen, self.watch.wild_costs()[belief.order]
+            ):
+                found.append(wild)
+            found.append(self._hypotheses.source_jump(belief, plain.linear, seen))
+        return _ranked(found)[0]
+
+    def _needs_search(self, best: Explanation, limit: float) -> bool:
+        """One odd frame never blames a magnet. A lasting puzzle is searched ever more seldom."""
+        is_due = self._odd_frames & (self._odd_frames - 1) == 0 or self._odd_frames % 64 == 0
+        if best.wild is not None:
+            return self._odd_frames > 1 and is_due
+        return not best.fit.chi2 < limit and (is_due or self._odd_frames < 8)
+
+    def _search(self, best: Belief, seen: Observation, limit: float) -> list[Explanation]:
+        """From the best belief; failing that, from before a recent search, and from the healthy machine."""
+        if self._frames_since_search > RIVAL_FRAMES:
+            self._before_search = best
+        self._frames_since_search = 0
+        hypotheses = self._hypotheses
+        found: list[Explanation] = []
+        starts = [best] if self._before_search is best else [best, self._before_search]
+        for start in [*starts, self._nominal]:
+            if start is self._nominal and any(one.fit.chi2 < limit for one in found):
+                break
+            start = start._replace(cost=best.cost)
+            plain = self._plain_fit(start, seen)
+            found += hypotheses.magnet_jumps(start, plain, seen)
+            found += hypotheses.monitor_faults(start, plain, seen)
+        if not any(one.fit.chi2 < limit for one in found):
+            found += hypotheses.upheavals(best, self._plain_fit(best, seen).linear, seen)
+        return found
+
+    def _judge(self, best: Explanation, seen: Observation, limit: float) -> None:
+        present = seen.present[best.before.order]
+        is_explained = best.fit.chi2 < limit
+        self.usable = present if best.wild is None else present & ~best.wild
+        self.linear = best.fit.linear
+        self._leftover = np.where(self.usable, best.fit.leftover, self._leftover)
+        self.watch.note_wild(seen.present, None if best.wild is None else best.wild[best.before.order])
+
+        self._frames += 1
+        ratio = best.fit.chi2 / present.sum()
+        self.misfit = float(ratio * self.noise_factor)
+        rate = max(NOISE_RATE, 1 / (self._frames + 3))
+        factor = self.noise_factor * (1 + rate * ((ratio if ratio < 3 else 3) - 1))
+        self.noise_factor = min(max(factor, 1.0), MOST_NOISE_FACTOR)
+
+        if not is_explained:
+            self._strain += STRAIN_OF_MISS
+        elif best.is_jump and self._frames_since_search == 0:
+            self._strain += STRAIN_OF_SEARCH
+        else:
+            self._strain -= RELIEF
+        self._strain = min(max(self._strain, 0.0), MOST_STRAIN)
+        if self._strain >= LOST_FROM or (self.trust is Trust.LOST and self._strain > 0):
+            self.trust = Trust.LOST
+        else:
+            self.trust = Trust.EXPLAINS if is_explained else Trust.PUZZLED
+
+    def _survivors(self, found: list[Explanation]) -> list[Belief]:
+        best = found[0]
+        if not math.isfinite(best.cost):
+            return [self._nominal]
+        if best.fit.chi2 > 10 * surprise_limit(len(self.usable)):  # nonsense teaches nothing
+            return [belief._replace(cost=0.0) for belief in self._beliefs[:1]]
+        most = RIVALS if self._frames_since_search < RIVAL_FRAMES else 1
+        return [
+            self._posterior(one, best.cost) for one in found[:most] if one.cost < best.cost + RIVAL_MARGIN
+        ]
+
+    def _posterior(self, found: Explanation, least_cost: float) -> Belief:
+        covariance = found.fit.covariance()
+        drift = found.before.drift.unscored()
+        if not found.is_jump:
+            drift, freed = self._drift_test.after(found.before.drift, found.fit)
+            if freed is not None:
+                covariance += (self.causes.directions.T * freed) @ self.causes.directions
+        return Belief(found.fit.mean, covariance, drift, found.before.order, found.cost - least_cost)
+
+
+def _ranked(found: list[Explanation]) -> list[Explanation]:
+    return sorted(found, key=lambda one: one.cost if math.isfinite(one.cost) else math.inf)

@@ -1,0 +1,72 @@
+"""From a frame to what is known of the beam: pairing, the twin, and the view that needs no twin."""
+
+import numpy as np
+
+from beamwarden.config.schema import Config
+from beamwarden.models.arrays import Array
+from beamwarden.models.estimation.direct import DirectView
+from beamwarden.models.estimation.suspects import Diagnosis, Suspect, Suspects
+from beamwarden.models.estimation.twin import Trust, Twin
+from beamwarden.models.goal.judge import Judge, Verdict
+
+from .frames import ABSURD, Frame
+from .limiter import Limiter
+from .pairing import Pairing
+
+DIAGNOSIS_FRAMES = 10  # between two looks for a suspect
+
+
+class Perception:
+    def __init__(self, config: Config, limiter: Limiter) -> None:
+        self.twin = Twin(config)
+        self.judge = Judge(config)
+        self.pairing = Pairing(self.twin, config.machine.lag)
+        self.suspects = Suspects(config, self.twin)
+        self.suspect = Suspect(Diagnosis("none", "none"))
+        self.flaws = ""  # what is wrong with the monitors or the profile, in words
+        self._monitor_names = config.line.monitor_names
+        self._limiter = limiter
+        self._direct = DirectView(config, self.twin.parameters, self.judge.goal.places)
+        self._aperture = self.twin.beamline.aperture(self.judge.goal.places)
+        self._measured: Array = np.empty(0)
+        self._frames = 0
+
+    @property
+    def is_explained(self) -> bool:
+        return self.twin.trust is Trust.EXPLAINS
+
+    def take_in(self, frame: Frame, setpoints: Array) -> str:
+        """Returns why the frame cannot be acted on, or nothing."""
+        twin = self.twin
+        is_unread = self._limiter.locked & ~(np.abs(frame.readbacks - setpoints) < self._limiter.step)
+        setting = np.where(is_unread | ~(np.abs(frame.readbacks) < ABSURD), setpoints, frame.readbacks)
+        self._measured = frame.measured
+        readings = twin.sensors.read(frame.measured)
+        twin.update(readings, *self.pairing.pair(frame.count, readings, setting, setpoints))
+        self._direct.note(readings[twin.belief.order], twin.usable)
+
+        if self._frames % DIAGNOSIS_FRAMES == 0:
+            self._diagnose()
+        self._frames += 1
+        if lacking := twin.watch.lacking():
+            self._diagnose()
+            return "too few good monitors: missing " + ", ".join(self._monitor_names[i] for i in lacking)
+        return ""
+
+    def measured_beam(self) -> Array:
+        """At the goal's places, without the twin."""
+        return self._direct.beam(self._measured, self.twin.setting)
+
+    def measured_verdict(self) -> Verdict:
+        beam = self.measured_beam()
+        reward = float(self.judge.goal.errors(beam).reward())
+        return Verdict(reward, float(beam[:2].max()), float((beam[:2] / self._aperture).max()))
+
+    def _diagnose(self) -> None:
+        self.suspect = self.suspects.first()
+        if self.twin.sensors.monitor is not None:
+            self.flaws = ", ".join(monitor.text for monitor in self.suspects.bad_monitors())
+            return
+        self.flaws = self._direct.wild_sample(self._measured)
+        if self.flaws and self.suspect.diagnosis.kind == "none":
+            self.suspect = Suspect(Diagnosis(self.flaws, "monitor"))

@@ -1,0 +1,98 @@
+"""Steps towards the best setting on the twin: Gauss-Newton on the goal's errors, within a box."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from beamwarden.config.schema import Config
+from beamwarden.models.arrays import Array
+from beamwarden.models.estimation.twin import Twin
+from beamwarden.models.familiar import source_reach
+from beamwarden.models.goal.protocol import Goal
+from beamwarden.models.optics.boundaries import landmarks
+
+from .bounded import bounded_minimum
+from .leverage import leverage
+
+PULL = 3e-4  # penalty per squared beating away from the reference; settles what barely matters
+WALL_FILL = 0.75  # share of the aperture from which the beam is charged
+WALL_WEIGHT = 1.0  # on the excess, at each place
+JUMP_FILL = 0.92  # likewise for the widest beam that a jump of the source could bring
+JUMP_WEIGHT = 0.5
+SMOOTHING = 0.002  # an error's magnitude is rounded off below this
+PROBE = 1e-4  # beating, for the goal's derivatives
+SMALL_STEP = 0.05  # beating; such a step needs no check on the nonlinear model
+SHARES = np.array([1.0, 0.7, 0.45, 0.25, 0.12, 0.05, 0.02, 0.0])  # of a step, tried side by side
+
+
+class Outlook(NamedTuple):
+    """What the twin expects, for each of some settings."""
+
+    reward: Array
+    fill: Array  # the largest share of the aperture
+    cost: Array  # what steering minimises
+
+
+class Steering:
+    def __init__(self, config: Config, twin: Twin, goal: Goal) -> None:
+        beamline = twin.beamline
+        self._twin = twin
+        self._goal = goal
+        self._reference = beamline.reference
+        self.leverage = leverage(beamline)
+        self._places = np.union1d(goal.places, landmarks(config.line))
+        self._of_goal = np.searchsorted(self._places, goal.places)
+        self._aperture = beamline.aperture(self._places)
+        self._reach = source_reach(beamline.source, config.familiar)
+
+        # A line whose own design comes nearer to the wall is not pushed away from its design.
+        design, slopes = beamline.linearise(beamline.nominal_case, self._places)
+        self._allowed = np.maximum(WALL_FILL, design[:2] / self._aperture)
+        widest = design[:2] + np.abs(slopes[:2, :, : len(self._reach)]) @ self._reach
+        self._allowed_after_jump = max(JUMP_FILL, float((widest / self._aperture).max()))
+
+    def outlook(self, settings: Array) -> Outlook:
+        beams = self._twin.beamline.sample(self._twin.case(settings), self._places)
+        penalty = self._goal.errors(beams[..., self._of_goal]).penalty()
+        fills = beams[:, :2] / self._aperture
+        wall = np.square(WALL_WEIGHT * np.maximum(fills - self._allowed, 0)).sum(axis=(1, 2))
+        pull = PULL * np.square(self.leverage * (settings - self._reference)).sum(axis=1)
+        return Outlook(1 / (1 + penalty), fills.max(axis=(1, 2)), penalty + wall + pull)
+
+    def step(self, setting: Array, low: Array, high: Array) -> Array:
+        """A better setting between `low` and `high`."""
+        hessian, gradient = self._quadratic(setting)
+        if not (np.isfinite(hessian).all() and np.isfinite(gradient).all()):
+            return setting
+        change = bounded_minimum(hessian, gradient, low - setting, high - setting)
+        if np.linalg.norm(self.leverage * change) < SMALL_STEP:
+            return setting + change
+        tried = np.clip(setting + SHARES[:, None] * change, low, high)
+        better: Array = tried[np.nan_to_num(self.outlook(tried).cost, nan=np.inf).argmin()]
+        return better
+
+    def _quadratic(self, setting: Array) -> tuple[Array, Array]:
+        """The cost near this setting. A magnitude counts as the parabola that touches it there."""
+        twin = self._twin
+        beam, by_case = twin.beamline.linearise(twin.case(setting), self._places)
+        slopes = twin.parameters.by_setting(by_case, twin.belief.mean)
+
+        probes = PROBE / self.leverage
+        beams = np.empty((1 + len(setting), len(beam), len(self._of_goal)))
+        beams[:] = beam[:, self._of_goal]
+        beams[1:] += (slopes[:, self._of_goal] * probes).transpose(2, 0, 1)
+        errors = self._goal.errors(beams)
+        weights = (2 * np.maximum(np.abs(errors.absolute[0]), SMOOTHING)) ** -0.5
+        terms = np.concatenate([errors.absolute * weights, errors.squared], axis=1)
+        values = terms[0]
+        rows = (terms[1:] - values) / probes[:, None]
+
+        pull = PULL * self.leverage**2
+        hessian = rows @ rows.T + np.diag(pull)
+        gradient = rows @ values + pull * (setting - self._reference)
+        excess = beam[:2] / self._aperture - self._allowed
+        if (near := excess > 0).any():
+            wall = WALL_WEIGHT * slopes[:2][near] / self._aperture[near, None]
+            hessian += wall.T @ wall
+            gradient += WALL_WEIGHT * excess[near] @ wall
+        return hessian, gradient

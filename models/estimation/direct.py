@@ -1,0 +1,76 @@
+"""The beam as the measurements alone show it, for when the twin cannot be believed.
+
+A profile shows it outright. Monitors give no slopes and nothing in between, so there the nominal model's
+response to small changes fills the gaps. Nothing is fitted or remembered, but each monitor's last reading.
+"""
+
+import numpy as np
+
+from beamwarden.config.schema import Config
+from beamwarden.models.arrays import CHANNELS, Array
+
+from .health import Mask
+from .parameters import Parameters
+from .sensors import sample_windows, window_medians
+
+FAULT_SPREADS = 10.0  # of a magnet's gain or position: a fault is likelier than a healthy machine here
+WILD_SIGMAS = 12.0
+OLDEST_READING = 10  # frames
+
+
+class DirectView:
+    def __init__(self, config: Config, parameters: Parameters, places: Array) -> None:
+        line = config.line
+        self._sensors = parameters.sensors
+        self._windows = sample_windows(line.points, places * (line.points - 1) / line.length)
+        self._reference = parameters.beamline.reference
+        self._wild_step = WILD_SIGMAS * config.noise.size
+        self._spacing = line.length / (line.points - 1)
+        if self._sensors.monitor is not None:
+            self._prepare_for_monitors(parameters, places)
+
+    def note(self, readings: Array, usable: Mask) -> None:
+        """Call for each frame, with the readings that are neither absent nor wild."""
+        if self._sensors.monitor is not None:
+            self._readings = np.where(usable, readings, self._readings)
+            self._ages = np.where(usable, 0, self._ages + 1)
+
+    def beam(self, measured: Array, setting: Array) -> Array:
+        """X, Y, X' and Y' at the places, with shape (4, places)."""
+        if self._sensors.monitor is None:
+            return window_medians(measured[:, self._windows])
+        change = setting - self._reference
+        surplus = self._sensors.in_noise_units(self._readings) - self._linear.expected
+        surplus -= self._linear.by_setting @ change
+        known = self._ages < OLDEST_READING
+        weights = np.linalg.solve(self._spread[np.ix_(known, known)], surplus[known])
+        departure = (self._by_setting @ change + self._covariance[:, known] @ weights).reshape(CHANNELS, -1)
+        sizes = self._design[:2] * np.exp(np.clip(departure[:2] / self._design[:2], -5, 5))
+        return np.concatenate([sizes, self._design[2:] + departure[2:]])
+
+    def wild_sample(self, profile: Array) -> str:
+        """Names a sample whose size leaps from its neighbour's against the slope, if there is one."""
+        slopes = profile[2:]
+        leaps = np.abs(np.diff(profile[:2]) - self._spacing * slopes[:, 1:])
+        plane, step = np.unravel_index(leaps.argmax(), leaps.shape)
+        allowed = self._wild_step + 2 * self._spacing * np.abs(slopes[plane, step : step + 2]).sum()
+        if leaps[plane, step] <= allowed + 0.05 * profile[plane, step : step + 2].max():
+            return ""
+        is_first_of_two = step + 1 < leaps.shape[1] and leaps[plane, step + 1] > leaps[plane, step] / 2
+        sample = step + 1 if is_first_of_two or step + 1 == leaps.shape[1] else step
+        return f"{'XY'[plane]} sample {sample} is wild"
+
+    def _prepare_for_monitors(self, parameters: Parameters, places: Array) -> None:
+        self._linear = parameters.linearise(parameters.nominal, self._reference)
+        self._design, slopes = parameters.beamline.linearise(parameters.beamline.nominal_case, places)
+        slopes = slopes.reshape(-1, parameters.case_size)
+        self._by_setting = parameters.by_setting(slopes, parameters.nominal)
+        slopes[:, parameters.columns.fields] *= parameters.beamline.wiring @ self._reference
+
+        widths = np.ones_like(parameters.nominal)
+        widths[parameters.columns.fields] = widths[parameters.columns.shifts] = FAULT_SPREADS
+        spread = self._linear.by_values @ (parameters.prior * np.outer(widths, widths))
+        self._spread = spread @ self._linear.by_values.T + np.eye(len(spread))
+        self._covariance = slopes @ spread[:, : parameters.case_size].T
+        self._readings = np.zeros(len(spread))
+        self._ages = np.full(len(spread), OLDEST_READING)

@@ -1,0 +1,64 @@
+"""Follows what drifts: a running score test frees whichever cause the innovations keep pointing at.
+
+With one fixed process noise the filter either lags behind a fault or wanders without one.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from beamwarden.models.arrays import Array
+
+from .causes import Causes, Kind
+from .fit import Fit
+
+MEMORY = 0.92  # per frame, of the running score
+EVIDENCE = 14.0  # fall in chi-square that frees a cause
+KNOWN_BONUS = 8.0  # for a cause that has moved before
+RARE_HANDICAP = 3.0  # for a cause that seldom drifts
+LIKELY_LAG = 4.0  # healthy spreads by which the twin may trail a drift when it is noticed
+AGILITY_SHARE = 0.05  # of the squared lag, added to the process noise
+CALMING = 0.99  # per frame, of the process noise
+MOVED_SPREADS = 5.0
+
+
+class Drift(NamedTuple):
+    """One entry for each cause."""
+
+    score: Array
+    variance: Array  # of the score, if nothing drifts
+    agility: Array  # process noise: variance per frame
+
+    @classmethod
+    def none(cls, count: int) -> "Drift":
+        return cls(np.zeros(count), np.zeros(count), np.zeros(count))
+
+    def unscored(self) -> "Drift":
+        return self._replace(score=0 * self.score, variance=0 * self.variance)
+
+
+class DriftTest:
+    def __init__(self, causes: Causes) -> None:
+        self._causes = causes
+        self._handicap = np.zeros(len(causes.listed))
+        self._handicap[causes.of_kind(Kind.EMITTANCE, Kind.NEUTRALISATION, Kind.SCALE)] = RARE_HANDICAP
+
+    def after(self, drift: Drift, fit: Fit) -> tuple[Drift, Array | None]:
+        """The drift after this frame, and the variance to add to each cause at once, if one is freed."""
+        causes = self._causes
+        effects = fit.linear.by_values @ causes.directions.T
+        score = MEMORY * drift.score + fit.pull @ effects
+        variance = MEMORY**2 * drift.variance + ((fit.precision @ effects) * effects).sum(axis=0)
+        agility = CALMING * drift.agility
+
+        departures = np.abs(causes.departures(fit.mean))
+        has_moved = departures > MOVED_SPREADS * causes.spread
+        likely = np.square(np.maximum(LIKELY_LAG * causes.spread, 0.05 * departures))
+        evidence = np.square(score) / (variance + 1 / likely) + KNOWN_BONUS * has_moved - self._handicap
+        chosen = int(evidence.argmax())
+        if evidence[chosen] < EVIDENCE:
+            return Drift(score, variance, agility), None
+
+        freed = np.zeros_like(agility)
+        freed[chosen] = (score[chosen] / (variance[chosen] + 1 / likely[chosen])) ** 2
+        return Drift(score, variance, agility + AGILITY_SHARE * freed).unscored(), freed

@@ -1,0 +1,127 @@
+"""Reads off the twin what has changed, and puts it into words."""
+
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from beamwarden.config.schema import Config
+from beamwarden.config.units import MILLI
+from beamwarden.models.arrays import Array
+from beamwarden.models.familiar import source_reach
+
+from .causes import Cause, Kind
+from .health import Health
+from .sensors import Indices
+from .twin import Trust, Twin
+
+HEALTHY_SPREADS = 4.5  # within which a departure is no fault
+ERROR_BARS = 2.0  # by which it must be beyond that
+TEXT_LENGTH = 39  # of an EPICS string
+_SOURCE_WORDS = {
+    "source.x": ("X", "mm"),
+    "source.y": ("Y", "mm"),
+    "source.xp": ("X'", "mrad"),
+    "source.yp": ("Y'", "mrad"),
+    "source.current": ("current", "mA"),
+}
+
+
+class Diagnosis(NamedTuple):
+    """The fault that best explains the measurements.
+
+    | kind    | element                               | size                                   |
+    | moved   | the magnet's name                     | m downstream                           |
+    | gain    | the supply's or the magnet's name     | true field over readback, less 1       |
+    | source  | `source.x`, ..., `source.current`     | departure from nominal, in m, rad or A |
+    | monitor | the monitor's name                    | None                                   |
+    | none    | None: the model fits                  | None                                   |
+    | unknown | None: no single fault fits            | None                                   |
+    """
+
+    text: str  # at most 39 ASCII characters, to fit an EPICS string
+    kind: Literal["moved", "gain", "source", "monitor", "none", "unknown"]
+    element: str | None = None
+    size: float | None = None
+    z: float | None = None  # m at which the beam departs from the model
+
+
+class Suspect(NamedTuple):
+    diagnosis: Diagnosis
+    error: float | None = None  # standard deviation of its size
+
+
+NONE = Diagnosis("none", "none")
+UNKNOWN = Diagnosis("unknown", "unknown")
+
+
+class Suspects:
+    def __init__(self, config: Config, twin: Twin) -> None:
+        self._twin = twin
+        self._monitors = config.line.monitors
+        causes = twin.causes
+        self._healthy = np.full(len(causes.listed), np.inf)
+        magnets = causes.of_kind(Kind.GAIN, Kind.POSITION)
+        self._healthy[magnets] = HEALTHY_SPREADS * causes.spread[magnets]
+        reach = source_reach(twin.beamline.source, config.familiar)
+        for i in causes.of_kind(Kind.SOURCE):
+            self._healthy[i] = max(reach[causes.listed[i].columns[0]], causes.spread[i]) + causes.spread[i]
+
+    def faults(self) -> list[Suspect]:
+        """Of the beam and the magnets. The one that changes the readings most comes first."""
+        twin = self._twin
+        departures = twin.causes.departures(twin.belief.mean)
+        if not (np.abs(departures) > self._healthy).any():
+            return []
+        errors = twin.causes.errors(twin.belief.covariance)
+        found = np.flatnonzero(np.abs(departures) > np.hypot(self._healthy, ERROR_BARS * errors))
+        ranked = found[np.argsort(-self._effects(found, departures))] if len(found) > 1 else found
+        return [
+            Suspect(self._in_words(twin.causes.listed[i], float(departures[i])), float(errors[i]))
+            for i in ranked
+        ]
+
+    def bad_monitors(self) -> list[Diagnosis]:
+        found = [
+            (self._monitors[i], health)
+            for i, health in self._twin.health().items()
+            if health is not Health.OK
+        ]
+        return [
+            Diagnosis(_fitted(one.name, f" {health}"), "monitor", one.name, z=one.z) for one, health in found
+        ]
+
+    def first(self) -> Suspect:
+        """For the operator. A bad monitor is added to a fault's text where there is room."""
+        faults = [Suspect(UNKNOWN)] if self._twin.trust is Trust.LOST else self.faults()
+        monitors = self.bad_monitors()
+        if not faults:
+            return Suspect(monitors[0] if monitors else NONE)
+        diagnosis = faults[0].diagnosis
+        if monitors and len(both := f"{diagnosis.text}; {monitors[0].text}") <= TEXT_LENGTH:
+            diagnosis = diagnosis._replace(text=both)
+        return Suspect(diagnosis, faults[0].error)
+
+    def _effects(self, causes: Indices, departures: Array) -> Array:
+        """How far the readings would move if each cause alone were mended."""
+        twin = self._twin
+        mended = twin.belief.mean - departures[causes, None] * twin.causes.directions[causes]
+        expected = twin.parameters.expect(np.vstack([twin.belief.mean, mended]), twin.setting)
+        effects: Array = np.linalg.norm(expected[1:] - expected[0], axis=1)
+        return effects
+
+    def _in_words(self, cause: Cause, size: float) -> Diagnosis:
+        if cause.kind is Kind.GAIN:
+            words = f" supply off by {100 * size:+.{0 if abs(size) >= 0.1 else 1}f} %"
+            return Diagnosis(_fitted(cause.element, words), "gain", cause.element, size, cause.z)
+        if cause.kind is Kind.POSITION:
+            words = f" moved {size:+.{2 if abs(size) >= 0.1 else 3}f} m"
+            z = max(0.0, cause.z + min(size, 0.0))
+            return Diagnosis(_fitted(cause.element, words), "moved", cause.element, size, z)
+        word, unit = _SOURCE_WORDS[cause.element]
+        value = self._twin.belief.mean[cause.columns[0]] / MILLI
+        return Diagnosis(f"source {word} {value:.3g} {unit}", "source", cause.element, size, 0.0)
+
+
+def _fitted(name: str, words: str) -> str:
+    """A long name keeps its end, where the number is."""
+    return (name + words)[-TEXT_LENGTH:]
