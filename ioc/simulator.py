@@ -9,6 +9,7 @@ from functools import partial
 import numpy as np
 
 from beamwarden.config.errors import InputError
+from beamwarden.config.names import pv_name
 from beamwarden.config.pvs import FRAME_HEADER, NO_SCENARIO, OWN_SCENARIO, Severity, machine_pvs
 from beamwarden.config.scenario import SHIPPED_SCENARIOS, SOURCE_RANGES, Scenario, load_scenario
 from beamwarden.config.schema import Config
@@ -47,16 +48,17 @@ class Simulator:
             access=settings.access,
             after_put=self._after_put,
         )
-        names = config.line.names
+        names = [pv_name(name) for name in config.line.names]
         self._setpoints = [f"{name}:SP" for name in names]
         self._readbacks = [f"{name}:RB" for name in names]
         self._judge = Judge(config)
         self._monitors = {
-            f"{monitor.name}:{plane.upper()}RMS": ("xy".index(plane), i)
+            f"{pv_name(monitor.name)}:{plane.upper()}RMS": ("xy".index(plane), i)
             for i, monitor in enumerate(config.line.monitors)
             for plane in monitor.planes
         }
-        self._faults = [f"{name}:{fault}" for fault in ("DZ", "GAIN") for name in names]
+        self._faults = [f"{pv_name(name)}:DZ" for name in config.line.magnet_names]
+        self._faults += [f"{name}:GAIN" for name in names]
         self._faults += [f"SRC:{key.upper()}" for key in SOURCE_RANGES]
         self._shown_faults: Array = np.full(len(self._faults), np.nan)
         self._frame = np.empty(FRAME_HEADER + len(names) + CHANNELS * config.line.points)
@@ -85,22 +87,29 @@ class Simulator:
         on_put("QUADS:SP", self._put_setpoints)
         on_put("BEAM:ON", lambda put: setattr(plant, "beam_on", bool(put.value)))
         on_put("SCENARIO", self._put_scenario)
-        for i, name in enumerate(self._config.line.names):
+        for i, name in enumerate(map(pv_name, self._config.line.names)):
             on_put(f"{name}:SP", partial(self._put_setpoint, i))
-            on_put(f"{name}:DZ", partial(self._put_fault, plant.displacements, i, 1.0))
             on_put(f"{name}:GAIN", partial(self._put_fault, plant.gains, i, 1.0))
+        for i, name in enumerate(map(pv_name, self._config.line.magnet_names)):
+            on_put(f"{name}:DZ", partial(self._put_fault, plant.displacements, i, 1.0))
         for i, key in enumerate(SOURCE_RANGES):
             on_put(f"SRC:{key.upper()}", partial(self._put_fault, plant.source, i, MILLI))
 
     def _put_setpoints(self, put: Put) -> None:
-        self._plant.write(put.value)
+        self._write(put.value)
         self._publish_each(self._setpoints, put.value, time.time())
 
     def _put_setpoint(self, index: int, put: Put) -> None:
         setpoints = self._plant.setpoints.copy()
         setpoints[index] = put.value
-        self._plant.write(setpoints)
+        self._write(setpoints)
         self.server.publish("QUADS:SP", setpoints)
+
+    def _write(self, setpoints: Array) -> None:
+        try:
+            self._plant.write(setpoints)
+        except ValueError as error:
+            raise Refused(str(error)) from None
 
     def _put_fault(self, values: Array, index: int, to_si: float, put: Put) -> None:
         values[index] = put.value * to_si

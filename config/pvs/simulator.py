@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+from beamwarden.config.names import pv_name
 from beamwarden.config.scenario import SHIPPED_SCENARIOS, SOURCE_RANGES, fault_ranges
 from beamwarden.config.schema import Config
 from beamwarden.config.units import MILLI
@@ -30,6 +31,7 @@ def machine_pvs(config: Config) -> list[PV]:
     readback = gradient_pv(config)
     setpoint = replace(readback, writable=True)
     fault = PV("", "", writable=True, archive=1)
+    shift = replace(fault, units="m", limits=faults["dz"])
     source = {key: replace(fault, limits=span) for key, span in SOURCE_RANGES.items()}
     counter = PV("", "", Kind.LONG, units="frames", initial=0)
     scenarios = (NO_SCENARIO, *SHIPPED_SCENARIOS, OWN_SCENARIO)
@@ -48,18 +50,18 @@ def machine_pvs(config: Config) -> list[PV]:
         like(sizes, "BEAM:Z", "Position of each sample", units="m", limits=(0, line.length)),
         PV("BEAM:FRAME", "Count, on, readbacks, X, Y, XP, YP", length=FRAME_HEADER + count + 4 * line.points),
         *(
-            like(rms, f"{monitor.name}:{plane.upper()}RMS", f"Rms size in {plane}")
+            like(rms, f"{pv_name(monitor.name)}:{plane.upper()}RMS", f"Rms size in {plane}")
             for monitor in line.monitors
             for plane in monitor.planes
         ),
         like(counter, "BEAM:COUNT", "Frame counter"),
         like(LOSS, "BEAM:LOSS", "1 while the beam touches the pipe"),
         PV("BEAM:ON", "Beam permit", Kind.LONG, writable=True, limits=(0, 1), archive=ON_CHANGE),
-        *per_magnet(
-            config,
-            like(fault, "DZ", "hidden displacement", units="m", limits=faults["dz"]),
-            like(fault, "GAIN", "field over readback", limits=faults["gain"]),
+        *(
+            like(shift, f"{pv_name(name)}:DZ", f"{name} hidden displacement"[:39], magnet=name)
+            for name in line.magnet_names
         ),
+        *per_magnet(config, like(fault, "GAIN", "field over readback", limits=faults["gain"])),
         like(source["x"], "SRC:X", "Incoming horizontal size", units="mm"),
         like(source["y"], "SRC:Y", "Incoming vertical size", units="mm"),
         like(source["xp"], "SRC:XP", "Incoming horizontal slope", units="mrad"),

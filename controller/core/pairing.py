@@ -47,7 +47,7 @@ class Pairing:
     def set_lag(self, pulses: int | None) -> None:
         """None measures it anew."""
         self.state = Lag.MEASURING if pulses is None else Lag.SET
-        self._chances = np.ones(LONGEST_LAG + 1 + (pulses or 0))
+        self._chances: Array = np.ones(LONGEST_LAG + 1 + (pulses or 0))
         if pulses is not None:
             self._chances[:] = np.arange(len(self._chances)) == pulses
         self._chances /= self._chances.sum()

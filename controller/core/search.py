@@ -115,7 +115,7 @@ class Search:
 
     def _draw_probe(self) -> Array:
         twin = self._perception.twin
-        direction = self._seeker.peek() * ~self._limiter.locked
+        direction: Array = self._seeker.peek() * ~self._limiter.locked
         if not direction.any():
             return direction
         effect = np.linalg.norm(twin.linear.by_setting @ direction) / twin.noise_factor**0.5

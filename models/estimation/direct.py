@@ -26,6 +26,8 @@ class DirectView:
         self._reference = parameters.beamline.reference
         self._wild_step = WILD_SIGMAS * config.noise.size
         self._spacing = line.length / (line.points - 1)
+        self._readings: Array = np.zeros(len(self._sensors.channel))
+        self._ages = np.full(len(self._readings), OLDEST_READING)
         if self._sensors.monitor is not None:
             self._prepare_for_monitors(parameters, places)
 
@@ -72,5 +74,3 @@ class DirectView:
         spread = self._linear.by_values @ (parameters.prior * np.outer(widths, widths))
         self._spread = spread @ self._linear.by_values.T + np.eye(len(spread))
         self._covariance = slopes @ spread[:, : parameters.case_size].T
-        self._readings = np.zeros(len(spread))
-        self._ages = np.full(len(spread), OLDEST_READING)

@@ -99,7 +99,8 @@ def sample_windows(points: int, centres: Array) -> Indices:
 
 def window_medians(samples: Array) -> Array:
     """Along the last axis. One wild sample does not move them."""
-    return np.sort(samples, axis=-1)[..., samples.shape[-1] // 2]
+    medians: Array = np.sort(samples, axis=-1)[..., samples.shape[-1] // 2]
+    return medians
 
 
 def _least_errors(config: Config) -> Array:

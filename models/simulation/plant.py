@@ -52,6 +52,7 @@ class Plant:
         self.source = self.beamline.source.copy()
         self.beam_on = True
         self._config = config
+        self._lowest, self._highest = np.transpose(line.ranges)
         self._count = 0
 
         # Separate streams, so that a seed gives the same source jumps whatever else is drawn.
@@ -73,11 +74,12 @@ class Plant:
     def write(self, setpoints: ArrayLike) -> None:
         """Set every supply, or raise `ValueError` and set none."""
         values = np.array(setpoints, dtype=float)
-        limit = self._config.line.max_gradient
         if values.shape != self.setpoints.shape:
             raise ValueError(f"expected {len(self.setpoints)} setpoints, got {values.size}")
-        if not (np.abs(values) <= limit).all():
-            raise ValueError(f"setpoints must be finite and within {limit:g} T/m of zero")
+        if not (inside := (values >= self._lowest) & (values <= self._highest)).all():
+            i = int(inside.argmin())
+            span = f"{self._lowest[i]:g} to {self._highest[i]:g} T/m"
+            raise ValueError(f"setpoints must be finite, and {self._config.line.names[i]}'s from {span}")
         self.setpoints = values
 
     def play(self, scenario: Scenario | None) -> None:
