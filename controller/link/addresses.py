@@ -17,7 +17,11 @@ class SearchPlan(NamedTuple):
     timeout: float  # s of silence after which a connection counts as dead
 
     def __str__(self) -> str:
-        return " ".join(f"{host}:{port}" for host, port in self.datagrams + self.name_servers)
+        return " ".join(map(show, self.datagrams + self.name_servers))
+
+
+def show(address: Address) -> str:
+    return f"{address[0]}:{address[1]}"
 
 
 def search_plan(environ: Mapping[str, str]) -> SearchPlan:

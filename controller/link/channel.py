@@ -22,6 +22,7 @@ class Sample(NamedTuple):
     invalid: bool
     timestamp: float  # s, by the server's clock
     arrived: float  # s, by time.monotonic
+    polled: bool = False  # it was asked for, not posted
 
 
 class Connection(Protocol):
@@ -56,6 +57,8 @@ class Channel:
 
         self.circuit: Connection | None = None
         self.sid: int | None = None
+        self.server: Address | None = None  # the one that it has, or had last
+        self.rivals: set[Address] = set()  # others that answered the same search
         self.timed_out = False  # the last connection ended in silence, so its server may have run on
         self.refusal = ""  # why the server sends no samples
 
@@ -90,6 +93,11 @@ class Channel:
         """Like `put`. The reply carries the value, and updates `units` and `limits`."""
         count = self.circuit.count_for(self) if self.circuit else 0
         return self._ask(lambda ioid: ca.ReadNotifyRequest(ca.ChannelType.CTRL_DOUBLE, count, self.sid, ioid))
+
+    def poll(self) -> asyncio.Future[Any]:
+        """Like `put`. The reply is a `Sample`, which `on_change` is not told of."""
+        count = self.circuit.count_for(self) if self.circuit else 0
+        return self._ask(lambda ioid: ca.ReadNotifyRequest(ca.ChannelType.TIME_DOUBLE, count, self.sid, ioid))
 
     def read_properties(self) -> asyncio.Future[Any]:
         """Like `read`, but for the first value alone, which no server finds too large."""

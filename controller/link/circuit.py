@@ -198,7 +198,9 @@ class Circuit(asyncio.Protocol):
         if ioid not in self._questions:
             return
         channel, answer = self._questions.pop(ioid)
-        if isinstance(result, ca.ReadNotifyResponse):
+        if isinstance(result, ca.ReadNotifyResponse) and result.data_type == ca.ChannelType.TIME_DOUBLE:
+            result = self._sample(result)._replace(polled=True)
+        elif isinstance(result, ca.ReadNotifyResponse):
             channel.take_properties(result.metadata)
         if not answer.done():
             answer.set_result(result)

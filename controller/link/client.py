@@ -2,15 +2,17 @@
 
 import asyncio
 import contextlib
+import logging
 import socket
 import time
+from collections.abc import Callable
 from typing import Any
 
 import caproto as ca
 
 from beamwarden.config.errors import InputError
 
-from .addresses import Address, SearchPlan
+from .addresses import Address, SearchPlan, show
 from .channel import Channel
 from .circuit import VERSION, Circuit
 
@@ -19,14 +21,29 @@ LONGEST_SEARCH_GAP = 1.0  # s; bounds the time to find a returning IOC, without 
 CONNECT_TIMEOUT = 2.0  # s
 NAMES_PER_DATAGRAM = 10  # of the longest names, these fit one Ethernet frame
 _SENDER = "255.255.255.255"  # in a search reply: connect to whoever sent it
+WARNING_GAP = 5.0  # s
+
+_log = logging.getLogger(__name__)
 
 
 class Client(asyncio.DatagramProtocol):
-    def __init__(self, channels: list[Channel], plan: SearchPlan, patience: float) -> None:
-        """A server that leaves an echo unanswered for `patience` seconds counts as hung."""
+    def __init__(
+        self,
+        channels: list[Channel],
+        plan: SearchPlan,
+        patience: float,
+        on_move: Callable[[str], None] = lambda reason: None,
+    ) -> None:
+        """A server that leaves an echo unanswered for `patience` seconds counts as hung.
+
+        `on_move` is told when a channel comes back on another server, before any sample from there.
+        """
         self._channels = {channel.cid: channel for channel in channels}
         self._searches = {channel.cid: _search_request(channel) for channel in channels}
-        self._plan, self._patience = plan, patience
+        self._plan = plan
+        self._patience = patience
+        self._on_move = on_move
+        self._warned: dict[tuple[Address, Address, str], float] = {}
         self._parser = ca.Broadcaster(ca.CLIENT)
         self._circuits: dict[Address, Circuit] = {}
         self._connecting: set[asyncio.Task[None]] = set()
@@ -36,7 +53,8 @@ class Client(asyncio.DatagramProtocol):
         udp, _ = await asyncio.get_running_loop().create_datagram_endpoint(
             lambda: self, family=socket.AF_INET, allow_broadcast=True, local_addr=self._local_address()
         )
-        gap, next_search = TICK, 0.0
+        gap = TICK
+        next_search = 0.0
         try:
             while True:
                 lost = [self._searches[cid] for cid, channel in self._channels.items() if not channel.circuit]
@@ -44,7 +62,8 @@ class Client(asyncio.DatagramProtocol):
                     gap = TICK
                 elif lost and time.monotonic() >= next_search:
                     self._search(udp, lost)
-                    gap, next_search = min(1.3 * gap, LONGEST_SEARCH_GAP), time.monotonic() + gap
+                    next_search = time.monotonic() + gap
+                    gap = min(1.3 * gap, LONGEST_SEARCH_GAP)
                 self._circuits = {address: own for address, own in self._circuits.items() if not own.closed}
                 for circuit in self._circuits.values():
                     circuit.watch(self._plan.timeout)
@@ -75,10 +94,29 @@ class Client(asyncio.DatagramProtocol):
             self._circuit(address).send(*requests)
 
     def _found(self, reply: Any, sender: str) -> None:
-        channel = self._channels.get(reply.cid)
-        if channel is not None and channel.circuit is None:
-            host = sender if reply.ip in (_SENDER, "0.0.0.0") else reply.ip
-            self._circuit((host, reply.port)).attach(channel)
+        if (channel := self._channels.get(reply.cid)) is None:
+            return
+        address = (sender if reply.ip in (_SENDER, "0.0.0.0") else reply.ip, reply.port)
+        known = channel.server
+
+        if channel.circuit is None:
+            channel.server = address
+            channel.rivals.clear()
+            if known not in (None, address):
+                self._on_move(self._warn(channel, "has moved from the server at {} to {}", known, address))
+            self._circuit(address).attach(channel)
+        elif known not in (None, address):
+            channel.rivals.add(address)
+            self._warn(channel, "is served by {}, which is used, and also by {}", known, address)
+
+    def _warn(self, channel: Channel, event: str, first: Any, second: Address) -> str:
+        """One line in the log stands for all the PVs of the two servers."""
+        message = f"{channel.name} {event.format(show(first), show(second))}"
+        now = time.monotonic()
+        if now >= self._warned.get((first, second, event), now):
+            self._warned[first, second, event] = now + WARNING_GAP
+            _log.warning("%s", message)
+        return message
 
     def _circuit(self, address: Address) -> Circuit:
         if address not in self._circuits or self._circuits[address].closed:

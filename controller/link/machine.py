@@ -10,40 +10,57 @@ from beamwarden.controller.core import Frame
 from .addresses import search_plan
 from .channel import Channel
 from .client import Client
-from .frames import FrameSource
+from .monitors import MonitorSource
+from .profiles import ProfileSource
 from .setpoints import Listener, Setpoints
 
 TICK = 0.1  # s
+POLL_WAIT = 0.005  # s for which a frame waits for the readbacks that had to be asked
 
 
 class MachineLink:
-    """`client.run()` must be running for anything to connect."""
+    """`client.run()` must be running for anything to connect.
+
+    `frames.locked` marks the supplies whose readbacks may be dead.
+    """
 
     def __init__(self, config: Config, listener: Listener) -> None:
-        machine, self._stale_seconds = config.machine, config.safety.stale_seconds
+        machine = config.machine
+        self._stale_seconds = config.safety.stale_seconds
         self._wake = asyncio.Event()
-        self.frames = FrameSource(config, self._wake.set)
-        self.setpoints = Setpoints(config, listener)
-        self.permits = {Channel(machine.prefix + own.pv, lambda _: None): own.ok for own in machine.permits}
-        self._inputs = [own.channel for own in self.frames.inputs]
-        self.channels = [*self._inputs, *(pv.channel for pv in self.setpoints.pvs), *self.permits]
-        self.plan = search_plan(os.environ)
-        self.client = Client(self.channels, self.plan, self._stale_seconds)
         self._last_write: asyncio.Task[None] | None = None
+
+        source = MonitorSource if machine.monitors else ProfileSource
+        self.frames: MonitorSource | ProfileSource = source(config, self._wake.set)
+        self.setpoints = Setpoints(config, listener)
+        self.permits = {Channel(machine.prefix + own.pv): own for own in machine.permits}
+
+        self.channels = [
+            *(own.channel for own in self.frames.beam + self.frames.readbacks.inputs),
+            *(pv.channel for pv in self.setpoints.pvs),
+            *self.permits,
+        ]
+        self.plan = search_plan(os.environ)
+        self.client = Client(self.channels, self.plan, self._stale_seconds, on_move=listener.someone_wrote)
 
     async def next_frame(self) -> Frame | str | None:
         """A frame, or why there is no usable one; None when a tick passes and the frame is not yet late."""
         self._wake.clear()
-        if not self.frames.waiting:
+        if not self.frames.has_frame:
             timer = asyncio.get_running_loop().call_later(TICK, self._wake.set)
             await self._wake.wait()
             timer.cancel()
+
         if (write := self.setpoints.busy) is not None and write is not self._last_write:
             self._last_write = write  # a frame can overtake the put's answer; wait for that, but only once
             await asyncio.wait([write], timeout=TICK)
         if write is not None and write.done():
             write.result()  # raises what went wrong in it
-        return self.frames.take() if self.frames.waiting else self._lack_of_frames()
+
+        if not self.frames.has_frame:
+            return self._lack_of_frames()
+        await self._read_silent_readbacks()
+        return self.frames.take()
 
     def write_obstacle(self) -> str:
         """Why nothing at all may be written now; empty if it may."""
@@ -59,13 +76,22 @@ class MachineLink:
     def permit_problem(self, channel: Channel) -> str:
         if channel.latest is None or channel.problem():
             return f"no permit: {channel.problem()}"
-        return (
-            "" if channel.latest.values.tolist() == [self.permits[channel]] else f"no permit: {channel.name}"
-        )
+        if len(channel.latest.values) != 1:
+            return f"no permit: {channel.name} is no scalar"
+        permit = self.permits[channel]
+        return "" if permit.allows(channel.latest.values[0]) else f"no permit: {channel.name}{permit.demand}"
+
+    async def _read_silent_readbacks(self) -> None:
+        setpoints = self.setpoints.values
+        if setpoints is not None and (polls := self.frames.readbacks.poll_silent(setpoints)):
+            await asyncio.wait(polls, timeout=POLL_WAIT)
 
     def _lack_of_frames(self) -> str | None:
-        if lost := next((channel for channel in self._inputs if channel.latest is None), None):
-            return lost.problem()
+        if reason := self.frames.look_for_frame():
+            return reason
+        for own in self.frames.readbacks.needed(self.frames.locked):
+            if own.channel.latest is None:
+                return own.channel.problem()
         if time.monotonic() - self.frames.arrived > self._stale_seconds:
             return self.frames.why_stale()
         return None

@@ -70,9 +70,9 @@ async def survey(config: Config, timeout: float) -> tuple[list[str], list[str]]:
         ]
         remarks = [f"{len(link.channels) - len(problems)} of {len(link.channels)} PVs connected"]
         frame, check = None, FrameCheck(config)
-        flaws = [own.problem(own.samples[-1]) for own in link.frames.inputs if own.samples]
+        flaws = [own.problem(own.samples[-1]) for own in link.frames.beam if own.samples]
         problems += filter(None, flaws)
-        if len(flaws) == len(link.frames.inputs) and not any(flaws):
+        if len(flaws) == len(link.frames.beam) and not any(flaws):
             try:
                 for _ in range(SURVEY_FRAMES):
                     frame = await _good_frame(link, check, timeout)

@@ -11,7 +11,7 @@ from .process import (
     port_number,
     stop_event,
 )
-from .puts import Put, Refused
+from .puts import Put, Refused, open_access_warnings
 from .server import Server
 
 __all__ = [
@@ -21,6 +21,7 @@ __all__ = [
     "add_rate_argument",
     "add_server_arguments",
     "log_to_stderr",
+    "open_access_warnings",
     "port_number",
     "stop_event",
 ]

@@ -45,6 +45,16 @@ class WriteAccess:
         return self._networks is None or any(ipaddress.ip_address(host) in net for net in self._networks)
 
 
+def open_access_warnings(access: Access, key: str) -> list[str]:
+    """For each list that lets anyone in, as it does when all its entries are commented out."""
+    lists = {"hosts": access.hosts, "users": access.users}
+    return [
+        f"{key}.{name} lists nothing, so any {name[:-1]} may write"
+        for name, entries in lists.items()
+        if entries is None
+    ]
+
+
 def _networks(host: str) -> list[ipaddress.IPv4Network]:
     try:
         if "/" in host or not any(map(str.isalpha, host)):

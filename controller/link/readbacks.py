@@ -1,0 +1,99 @@
+"""The supplies' readback PVs, and what they showed when a measurement was made."""
+
+import asyncio
+import time
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from beamwarden.config.schema import Config
+from beamwarden.models.arrays import Array
+
+from .channel import Sample
+from .inputs import Input
+
+HISTORY = 32  # samples by which a readback may run ahead of the measurements
+LONGEST_DELAY = 0.25  # s; an older readback is current whatever its timestamp, as IOCs' clocks differ
+EXACT = 1e-6  # T/m; a readback this near its setpoint has nothing more to tell
+PAUSE_SHARE = 0.25  # of the time since a setpoint changed: the pause between two polls of its readback
+LONGEST_PAUSE = 1.0  # s
+
+Chooser = Callable[[Input], Sample]
+
+
+class Readbacks:
+    """One PV for each supply, or one array for all, or none where the packed frame holds them."""
+
+    def __init__(
+        self, config: Config, on_sample: Callable[[int, Sample], None] = lambda index, sample: None
+    ) -> None:
+        supplies = len(config.line.names)
+        self._signals = config.machine.supply_signals("readback", config.line)
+        self._width = supplies // max(1, len(self._signals))
+        self.inputs = [
+            Input(signal.pv, self._width, partial(on_sample, index), HISTORY)
+            for index, signal in enumerate(self._signals)
+        ]
+
+        self._setpoints: Array = np.full(supplies, np.nan)
+        self._changed: Array = np.zeros(len(self.inputs))  # when each PV's setpoints last did
+        self._polled: Array = np.zeros(len(self.inputs))
+        self._looked = 0.0
+
+    def needed(self, locked: NDArray[np.bool_]) -> list[Input]:
+        """Those that a frame cannot do without."""
+        spare = locked.reshape(-1, self._width).all(axis=1)
+        return [own for own, is_spare in zip(self.inputs, spare, strict=False) if not is_spare]
+
+    def gradients(self, choose: Chooser, locked: NDArray[np.bool_]) -> Array | str:
+        """T/m from the chosen sample of each PV, or what is wrong. A locked supply's dead PV gives NaN."""
+        parts = []
+        for index, own in enumerate(self.inputs):
+            sample = None if own.channel.outage() or not own.samples else choose(own)
+            if sample is not None and not own.problem(sample):
+                parts.append(self._signals[index].to_gradient(sample.values))
+            elif locked[self._supplies_of(index)].all():
+                parts.append(np.full(self._width, np.nan))
+            else:
+                return own.channel.outage() if sample is None else own.problem(sample)
+        return np.concatenate(parts)
+
+    def poll_silent(self, setpoints: Array) -> list[asyncio.Future[Any]]:
+        """Call for each frame. Reads the PVs that differ from their setpoints and have posted nothing since
+        the last call: a deadband may hide that the supply has followed."""
+        if not self.inputs:
+            return []
+
+        now = time.monotonic()
+        self._changed[(setpoints != self._setpoints).reshape(-1, self._width).any(axis=1)] = now
+        self._setpoints = setpoints
+        pauses = np.minimum(PAUSE_SHARE * (now - self._changed), LONGEST_PAUSE)
+
+        polls = []
+        for index in np.flatnonzero(now - self._polled >= pauses):
+            if self._is_silent(self.inputs[index]) and self._differs(int(index)):
+                self._polled[index] = now
+                polls.append(self.inputs[index].poll())
+        self._looked = now
+        return polls
+
+    def _is_silent(self, own: Input) -> bool:
+        posted = own.channel.latest
+        return posted is not None and posted.arrived < self._looked and not own.problem(own.samples[-1])
+
+    def _differs(self, index: int) -> bool:
+        shown = self._signals[index].to_gradient(self.inputs[index].samples[-1].values)
+        return bool(np.abs(shown - self._setpoints[self._supplies_of(index)]).max() > EXACT)
+
+    def _supplies_of(self, index: int) -> slice:
+        return slice(index * self._width, (index + 1) * self._width)
+
+
+def in_force(readback: Input, timestamp: float) -> Sample:
+    """The sample that held at that time: a newer readback must not vouch for an older measurement."""
+    old = time.monotonic() - LONGEST_DELAY
+    known = (one for one in reversed(readback.samples) if one.timestamp <= timestamp or one.arrived < old)
+    return next(known, readback.samples[0])
