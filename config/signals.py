@@ -107,14 +107,14 @@ class GradientSignal(Signal):
         """T/m, from the PV's values."""
         if self.excitation:
             return self.sign * look_up(self.excitation, raw)
-        return np.asarray(raw, dtype=float) * self.to_si
+        return np.asarray(np.multiply(raw, self.to_si), dtype=float)
 
     def from_gradient(self, gradients: ArrayLike) -> NDArray[np.float64]:
         """The PV's values, from T/m. There and back may differ in the last digit."""
         if self.excitation:
             inverse = [(self.sign * gradient, current) for current, gradient in self.excitation]
             return look_up(inverse, gradients)
-        return np.asarray(gradients, dtype=float) / self.to_si
+        return np.asarray(np.divide(gradients, self.to_si), dtype=float)
 
 
 def _padded(number: int, width: str | None) -> str:

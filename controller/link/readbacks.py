@@ -45,8 +45,7 @@ class Readbacks:
 
     def needed(self, locked: NDArray[np.bool_]) -> list[Input]:
         """Those that a frame cannot do without."""
-        spare = locked.reshape(-1, self._width).all(axis=1)
-        return [own for own, is_spare in zip(self.inputs, spare, strict=False) if not is_spare]
+        return [own for i, own in enumerate(self.inputs) if not locked[self._supplies_of(i)].all()]
 
     def gradients(self, choose: Chooser, locked: NDArray[np.bool_]) -> Array | str:
         """T/m from the chosen sample of each PV, or what is wrong. A locked supply's dead PV gives NaN."""
