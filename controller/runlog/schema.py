@@ -1,6 +1,7 @@
 """The tables of a run log. Times are Unix seconds; arrays are little-endian, in SI units and T/m."""
 
 import sqlite3
+from collections.abc import Callable
 from pathlib import Path
 from typing import Literal
 
@@ -10,12 +11,21 @@ APPLICATION_ID = int.from_bytes(b"BWrl")
 FORMAT_VERSION = 1
 SETPOINT_TYPE, PROFILE_TYPE = "<f8", "<f4"
 
-# start, stop: of the daemon. command: a put to it. state: a new mode, state or message.
-# switch: beta changed under control. setpoints: as found on the machine. saved: the restore point.
-# loss: the first of a series of loss frames. suspect: a new diagnosis. gap: rows were lost.
 EventKind = Literal[
-    "start", "stop", "command", "state", "switch", "setpoints", "saved", "loss", "suspect", "gap"
+    "start",  # of the daemon
+    "stop",
+    "command",  # a put to it
+    "state",  # a new mode, state or message
+    "switch",  # beta changed under control
+    "setpoints",  # as found on the machine
+    "saved",  # the restore point
+    "loss",  # the first of a series of loss frames
+    "suspect",  # a new diagnosis
+    "monitor",  # its health changed
+    "adaptation",  # a new stage, or another model in use
+    "gap",  # rows were lost
 ]
+LogEvent = Callable[[EventKind, str], None]
 
 TABLES = f"""
 PRAGMA auto_vacuum = INCREMENTAL;

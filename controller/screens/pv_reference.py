@@ -11,19 +11,20 @@ _HEADER = "| PV | Type | Access | Units | Meaning | Alarm |\n|---|---|---|---|--
 
 
 def pv_reference(config: Config) -> str:
-    first = config.line.names[0]
-    text = f"Every magnet has the PVs that are listed here for {first}.\n"
-    text += "\n### The daemon's PVs\n\n" + _table(config.controller.prefix, controller_pvs(config), first)
+    line = config.line
+    firsts = list(dict.fromkeys([line.names[0], line.magnet_names[0], *line.monitor_names[:1]]))
+    text = f"Every supply, magnet and monitor has the PVs that are listed here for {' and '.join(firsts)}.\n"
+    text += "\n### The daemon's PVs\n\n" + _table(config.controller.prefix, controller_pvs(config), firsts)
     if uses_simulator(config):
-        text += "\n### The simulator's PVs\n\n" + _table(config.simulator.prefix, machine_pvs(config), first)
+        text += "\n### The simulator's PVs\n\n" + _table(config.simulator.prefix, machine_pvs(config), firsts)
     return text
 
 
-def _table(prefix: str, pvs: Sequence[PV], magnet: str) -> str:
+def _table(prefix: str, pvs: Sequence[PV], elements: Sequence[str]) -> str:
     rows = (
         (f"`{prefix}{pv.name}`", _type(pv), _access(pv), pv.units, _meaning(pv), _alarm(pv))
         for pv in pvs
-        if pv.magnet in ("", magnet)
+        if not pv.magnet or pv.magnet in elements
     )
     return _HEADER + "".join(
         "| " + " | ".join(cell.replace("|", r"\|") for cell in row) + " |\n" for row in rows

@@ -149,7 +149,14 @@ def test_the_archiver_and_alarm_lists_name_served_pvs(tmp_path):
         one.text for one in ElementTree.parse(tmp_path / "archive.xml").findall(".//channel/name")
     ] == archived
     alarms = ElementTree.parse(tmp_path / "alarms.xml").findall(".//pv")
-    assert {pv.get("name") for pv in alarms} == {"BW:STATE", "BW:SCORE", "BW:LOSS", "BW:LOG", "SIM:BEAM:LOSS"}
+    assert {pv.get("name") for pv in alarms} == {
+        "BW:STATE",
+        "BW:SCORE",
+        "BW:LOSS",
+        "BW:LOG",
+        "BW:TWIN:FIT",
+        "SIM:BEAM:LOSS",
+    }
     assert all(pv.findtext("guidance/details") for pv in alarms)
 
 
