@@ -4,6 +4,7 @@ Timestamps are not believed. Whenever the supplies have moved, the readings them
 recent settings they belong to.
 """
 
+import math
 from enum import Enum, auto
 from typing import NamedTuple
 
@@ -19,7 +20,7 @@ UNSEEN_CHANCE = 1e-4  # of a lag that has not been seen yet
 SURE = 0.99
 MOST_EVIDENCE = 18.0  # chi-square that one frame counts for while measuring; it may have jittered
 LEARNING_RATE = 0.1
-VISIBLE = 6.0  # squared change of the readings, in noise units, below which the lag does not matter
+VISIBLE = 16.0  # squared change of the readings, in noise units, below which the lag does not matter
 DECISIVE = 25.0  # chi-square
 UNANSWERED_FRAMES = 3
 USUAL_CHANCE = 0.02
@@ -81,9 +82,8 @@ class Pairing:
         self.frames_since_answer += 1
         twin = self._twin
         settings = self._settings[: len(self._chances)]
-        effects = np.square((settings - twin.setting) @ twin.linear.by_setting.T).sum(axis=1)
         chances = self._chances
-        if effects.max() > VISIBLE * twin.noise_factor and np.isfinite(twin.misfit):
+        if self._matters(settings):
             misfits = twin.misfits(readings, np.vstack([settings, twin.setting]))
             if misfits.min() < surprise_limit(int(np.isfinite(readings).sum())):
                 if misfits[-1] + DECISIVE < misfits[:-1].min():
@@ -92,13 +92,24 @@ class Pairing:
                 chances = self._learn(misfits[:-1], misfits[-1])
 
         lag = int(chances.argmax())
+        if chances[lag] > 1 - USUAL_CHANCE and not self._gaps[lag].any():
+            return Paired(settings[lag].copy(), None)
         others = chances > USUAL_CHANCE
         others[lag] = False
         doubts = [np.sqrt(chances[others, None]) * (settings[others] - settings[lag])]
         if self._gaps[lag].any():
             doubts.append(np.diag(self._gaps[lag]))
         doubt = np.concatenate(doubts)
-        return Paired(settings[lag], doubt if doubt.any() else None)
+        return Paired(settings[lag].copy(), doubt if doubt.any() else None)
+
+    def _matters(self, settings: Array) -> bool:
+        """Whether a likely setting differs visibly from the last frame's, or any does by far."""
+        twin = self._twin
+        effects = (
+            np.square((settings - twin.setting) @ twin.linear.by_setting.T).sum(axis=1) / twin.noise_factor
+        )
+        is_visible = effects > np.where(self._chances > UNSEEN_CHANCE, VISIBLE, 4 * VISIBLE)
+        return bool(is_visible.any()) and math.isfinite(twin.misfit)
 
     def _remember(self, count: int, setting: Array, gaps: Array) -> None:
         """Pulses that were skipped are taken to have had this setting, since nothing was written in them."""

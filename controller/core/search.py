@@ -9,8 +9,8 @@ from beamwarden.models.control.seeker import ExtremumSeeker
 from beamwarden.models.control.steering import Steering
 
 from .limiter import Limiter
-from .pairing import Lag
 from .perception import Perception
+from .probe import Probe
 from .walk import next_waypoint
 
 TIME_STEP = 0.95  # rad per step, at the lowest frequency
@@ -19,10 +19,6 @@ DITHER_SHARE = 0.3  # the dither's own error, as a share of the present one
 ERROR_RANGE = (0.012, 0.15)  # within which the dither follows the error
 SMOOTHING = 0.025  # per step, of the error that sets the dither
 
-QUIET_FRAMES = 150  # without a sign that the readings answer the supplies, before a probe asks them
-PROBE_EFFECT = 16.0  # change of all the readings together, in noise units
-LARGEST_PROBE = 0.25  # beating
-PROBE_FRAMES = 30
 RETHINK_FRAMES = 50  # between looks for a better valley than the present one
 RETHINK_STEPS = 4
 CLEARLY_BETTER = 0.02  # of cost
@@ -36,13 +32,13 @@ class Search:
         self._cost = CostFunction(config, perception.judge.goal)
         dither = DITHER_SHARE * config.es.dither * self._cost.dither
         self._seeker = ExtremumSeeker(dither, GAIN * config.es.gain, TIME_STEP, paired=True)
+        self._probe = Probe(perception, self.steering, self._seeker, limiter)
         self.restart()
 
     def restart(self, dither_share: float = 1.0) -> None:
         self._dither_share = dither_share
         self._error = ERROR_RANGE[0]
-        self._probe: Array | None = None  # the part of the setpoints that is there only to be seen
-        self._probe_frames = 0
+        self._probe.reset()
         self._valley: Array | None = None  # a far better setting that it is walking to
         self._steps = 0
 
@@ -55,7 +51,7 @@ class Search:
         ceiling = 1 / max(float((self._seeker.bound / self._limiter.step).max()), 1 / high)
         scale = min(max(self._error, low), ceiling) * self._dither_share
         centre = self._centre(setpoints)
-        return self._with_probe(centre + scale * self._seeker.step(cost.value))
+        return self._probe.added_to(centre + scale * self._seeker.step(cost.value))
 
     def steer(self, setpoints: Array, home: Array) -> Array:
         """One step on the twin. The only dither is a rare probe."""
@@ -70,7 +66,7 @@ class Search:
             self._valley = None
         low = limiter(setpoints, setpoints - 2 * limiter.step)
         high = limiter(setpoints, setpoints + 2 * limiter.step)
-        return self._with_probe(self.steering.step(centre, low, high))
+        return self._probe.added_to(self.steering.step(centre, low, high))
 
     def best_near(self, setting: Array, steps: int) -> Array:
         """Where steering would get to, were it not for the step limit."""
@@ -93,36 +89,4 @@ class Search:
         return valley if is_safe and way.cost[-1] < here - CLEARLY_BETTER else None
 
     def _centre(self, setpoints: Array) -> Array:
-        return setpoints if self._probe is None else setpoints - self._probe
-
-    def _with_probe(self, centre: Array) -> Array:
-        """A step of the dither that is just large enough to be seen, held until the readings show it."""
-        pairing = self._perception.pairing
-        is_measuring = pairing.state is Lag.MEASURING
-        self._probe_frames += 1
-        if self._probe is not None:
-            if (
-                is_measuring
-                or pairing.frames_since_answer < QUIET_FRAMES
-                or self._probe_frames > PROBE_FRAMES
-            ):
-                self._probe = None
-                self._probe_frames = 0
-        elif is_measuring or min(pairing.frames_since_answer, self._probe_frames) >= QUIET_FRAMES:
-            self._probe = self._limiter.reachable(centre, centre + self._draw_probe()) - centre
-            self._probe_frames = 0
-        return centre if self._probe is None else centre + self._probe
-
-    def _draw_probe(self) -> Array:
-        twin = self._perception.twin
-        direction: Array = self._seeker.peek() * ~self._limiter.locked
-        if not direction.any():
-            return direction
-        effect = np.linalg.norm(twin.linear.by_setting @ direction) / twin.noise_factor**0.5
-        strain = max(
-            effect / PROBE_EFFECT,
-            np.linalg.norm(self.steering.leverage * direction) / LARGEST_PROBE,
-            (np.abs(direction) / self._limiter.step).max(),
-        )
-        probe: Array = direction / strain
-        return probe
+        return setpoints - self._probe.offset

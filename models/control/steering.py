@@ -14,14 +14,15 @@ from beamwarden.models.optics.boundaries import landmarks
 from .bounded import bounded_minimum
 from .leverage import leverage
 
-PULL = 3e-4  # penalty per squared beating away from the reference; settles what barely matters
+PULL = 1.5e-3  # penalty per squared beating away from the reference; settles what barely matters
 WALL_FILL = 0.75  # share of the aperture from which the beam is charged
 WALL_WEIGHT = 1.0  # on the excess, at each place
 JUMP_FILL = 0.92  # likewise for the widest beam that a jump of the source could bring
 JUMP_WEIGHT = 0.5
 SMOOTHING = 0.002  # an error's magnitude is rounded off below this
 PROBE = 1e-4  # beating, for the goal's derivatives
-SMALL_STEP = 0.05  # beating; such a step needs no check on the nonlinear model
+SMALL_STEP = 0.1  # beating; such a step needs no check on the nonlinear model
+STALE_CHANGE = 0.05  # of any size, after which the derivatives are taken anew
 SHARES = np.array([1.0, 0.7, 0.45, 0.25, 0.12, 0.05, 0.02, 0.0])  # of a step, tried side by side
 
 
@@ -33,6 +34,16 @@ class Outlook(NamedTuple):
     cost: Array  # what steering minimises
 
 
+class _Response(NamedTuple):
+    """Derivatives by the supplies. They serve for as long as the beam stays much the same."""
+
+    beam: Array
+    absolute: Array  # (supplies, errors)
+    squared: Array
+    hessian: Array  # of the squared errors and the pull
+    fills: Array  # (2, places, supplies)
+
+
 class Steering:
     def __init__(self, config: Config, twin: Twin, goal: Goal) -> None:
         beamline = twin.beamline
@@ -40,6 +51,8 @@ class Steering:
         self._goal = goal
         self._reference = beamline.reference
         self.leverage = leverage(beamline)
+        self._pull = PULL * self.leverage**2
+        self._response: _Response | None = None
         self._places = np.union1d(goal.places, landmarks(config.line))
         self._of_goal = np.searchsorted(self._places, goal.places)
         self._aperture = beamline.aperture(self._places)
@@ -56,43 +69,54 @@ class Steering:
         penalty = self._goal.errors(beams[..., self._of_goal]).penalty()
         fills = beams[:, :2] / self._aperture
         wall = np.square(WALL_WEIGHT * np.maximum(fills - self._allowed, 0)).sum(axis=(1, 2))
-        pull = PULL * np.square(self.leverage * (settings - self._reference)).sum(axis=1)
+        pull = np.square(settings - self._reference) @ self._pull
         return Outlook(1 / (1 + penalty), fills.max(axis=(1, 2)), penalty + wall + pull)
 
     def step(self, setting: Array, low: Array, high: Array) -> Array:
         """A better setting between `low` and `high`."""
         hessian, gradient = self._quadratic(setting)
-        if not (np.isfinite(hessian).all() and np.isfinite(gradient).all()):
+        if not np.isfinite(hessian.sum() + gradient.sum()):
             return setting
         change = bounded_minimum(hessian, gradient, low - setting, high - setting)
-        if np.linalg.norm(self.leverage * change) < SMALL_STEP:
+        if np.square(self.leverage * change).sum() < SMALL_STEP**2:
             return setting + change
+        self._response = None
         tried = np.clip(setting + SHARES[:, None] * change, low, high)
         better: Array = tried[np.nan_to_num(self.outlook(tried).cost, nan=np.inf).argmin()]
         return better
 
+    def stiffness(self, setting: Array) -> Array:
+        """The cost's second derivatives by the supplies."""
+        return self._quadratic(setting)[0]
+
     def _quadratic(self, setting: Array) -> tuple[Array, Array]:
         """The cost near this setting. A magnitude counts as the parabola that touches it there."""
-        twin = self._twin
-        beam, by_case = twin.beamline.linearise(twin.case(setting), self._places)
-        slopes = twin.parameters.by_setting(by_case, twin.belief.mean)
+        case = self._twin.case(setting)
+        beam = self._twin.beamline.sample(case[None], self._places)[0]
+        response = self._response
+        if response is None or np.abs(beam[:2] / response.beam[:2] - 1).max() > STALE_CHANGE:
+            response = self._response = self._respond(case)
 
-        probes = PROBE / self.leverage
-        beams = np.empty((1 + len(setting), len(beam), len(self._of_goal)))
-        beams[:] = beam[:, self._of_goal]
-        beams[1:] += (slopes[:, self._of_goal] * probes).transpose(2, 0, 1)
-        errors = self._goal.errors(beams)
-        weights = (2 * np.maximum(np.abs(errors.absolute[0]), SMOOTHING)) ** -0.5
-        terms = np.concatenate([errors.absolute * weights, errors.squared], axis=1)
-        values = terms[0]
-        rows = (terms[1:] - values) / probes[:, None]
-
-        pull = PULL * self.leverage**2
-        hessian = rows @ rows.T + np.diag(pull)
-        gradient = rows @ values + pull * (setting - self._reference)
+        errors = self._goal.errors(beam[:, self._of_goal])
+        weighted = response.absolute / (2 * np.maximum(np.abs(errors.absolute), SMOOTHING))
+        hessian = response.hessian + weighted @ response.absolute.T
+        gradient = weighted @ errors.absolute + response.squared @ errors.squared
+        gradient += self._pull * (setting - self._reference)
         excess = beam[:2] / self._aperture - self._allowed
         if (near := excess > 0).any():
-            wall = WALL_WEIGHT * slopes[:2][near] / self._aperture[near, None]
+            wall = WALL_WEIGHT * response.fills[near]
             hessian += wall.T @ wall
             gradient += WALL_WEIGHT * excess[near] @ wall
         return hessian, gradient
+
+    def _respond(self, case: Array) -> _Response:
+        twin = self._twin
+        beam, by_case = twin.beamline.linearise(case, self._places)
+        slopes = twin.parameters.by_setting(by_case, twin.belief.mean)
+        probes = PROBE / self.leverage
+        beams = np.empty((1 + len(probes), len(beam), len(self._of_goal)))
+        beams[:] = beam[:, self._of_goal]
+        beams[1:] += (slopes[:, self._of_goal] * probes).transpose(2, 0, 1)
+        absolute, squared = ((own[1:] - own[0]) / probes[:, None] for own in self._goal.errors(beams))
+        hessian = squared @ squared.T + np.diag(self._pull)
+        return _Response(beam, absolute, squared, hessian, slopes[:2] / self._aperture[..., None])

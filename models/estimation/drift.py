@@ -6,6 +6,7 @@ With one fixed process noise the filter either lags behind a fault or wanders wi
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from beamwarden.models.arrays import Array
 
@@ -40,8 +41,15 @@ class Drift(NamedTuple):
 class DriftTest:
     def __init__(self, causes: Causes) -> None:
         self._causes = causes
+        self._negligible = 1e-5 * causes.spread**2
         self._handicap = np.zeros(len(causes.listed))
         self._handicap[causes.of_kind(Kind.EMITTANCE, Kind.NEUTRALISATION, Kind.SCALE)] = RARE_HANDICAP
+
+    def has_moved(self, values: Array) -> NDArray[np.bool_]:
+        moved: NDArray[np.bool_] = (
+            np.abs(self._causes.departures(values)) > MOVED_SPREADS * self._causes.spread
+        )
+        return moved
 
     def after(self, drift: Drift, fit: Fit) -> tuple[Drift, Array | None]:
         """The drift after this frame, and the variance to add to each cause at once, if one is freed."""
@@ -49,12 +57,17 @@ class DriftTest:
         effects = fit.linear.by_values @ causes.directions.T
         score = MEMORY * drift.score + fit.pull @ effects
         variance = MEMORY**2 * drift.variance + ((fit.precision @ effects) * effects).sum(axis=0)
-        agility = CALMING * drift.agility
+        agility = CALMING * drift.agility * (drift.agility > self._negligible)
+        if (np.square(score) <= (EVIDENCE - KNOWN_BONUS) * variance).all():
+            return Drift(score, variance, agility), None
 
         departures = np.abs(causes.departures(fit.mean))
-        has_moved = departures > MOVED_SPREADS * causes.spread
         likely = np.square(np.maximum(LIKELY_LAG * causes.spread, 0.05 * departures))
-        evidence = np.square(score) / (variance + 1 / likely) + KNOWN_BONUS * has_moved - self._handicap
+        evidence = (
+            np.square(score) / (variance + 1 / likely)
+            + KNOWN_BONUS * self.has_moved(fit.mean)
+            - self._handicap
+        )
         chosen = int(evidence.argmax())
         if evidence[chosen] < EVIDENCE:
             return Drift(score, variance, agility), None

@@ -54,6 +54,10 @@ class Watch:
         if self._sensors.monitor is None:
             return present
         repeats = readings == self._last
+        if not (self._silence.any() or repeats.any()) and present.all():  # the usual frame
+            self._last = readings
+            self._interval += (1 - self._interval) / 4
+            return present
         if np.count_nonzero(repeats) > np.count_nonzero(present) * 0.9:
             repeats[:] = False
         fresh: Mask = present & ~repeats
@@ -69,7 +73,10 @@ class Watch:
         return fresh
 
     def note_wild(self, present: Mask, wild: Mask | None) -> None:
+        if wild is None and not self._wild_share.any():
+            return
         self._wild_share[present] *= WILD_MEMORY
+        self._wild_share[self._wild_share < RARE_WILD / 10] = 0.0
         if wild is not None:
             self._wild_share[wild] += 1 - WILD_MEMORY
         self._is_spiking = self._wild_share > np.where(self._is_spiking, SPIKING_UNTIL, SPIKING_FROM)
@@ -98,6 +105,8 @@ class Watch:
 
     def lacking(self) -> list[int]:
         """The monitors that give nothing usable, if too few others are left; else none."""
+        if not (self._silence.any() or self._is_spiking.any()):
+            return []
         unusable = self._silent() | (self._wild_share > UNUSABLE_FROM)
         if self._sensors.monitor is None or not unusable.any():
             return []

@@ -13,6 +13,7 @@ from .belief import Belief, Explanation
 from .causes import Cause, Causes, Kind
 from .fit import Fit, Observation, iterated_fit, linear_fit, surprise_limit
 from .parameters import Linear, Parameters
+from .sensors import Indices
 
 SOURCE_JUMP_COST = 8.0
 MAGNET_JUMP_COST = 24.0
@@ -23,6 +24,7 @@ UPHEAVAL_COST = 30.0
 
 SOURCE_JUMP_SPREADS = 2.0
 UPHEAVAL_SPREADS = (3.0, 15.0)
+UNDONE_SPREADS = 3.0
 SCALE_JUMP = 0.3
 WILD_SPREAD = 30.0  # noise units
 MOST_WILD = 0.2  # share of the readings
@@ -73,19 +75,26 @@ class Hypotheses:
         for spreads in UPHEAVAL_SPREADS:
             yield self._refit(belief, seen, spreads**2 * self._parameters.prior, UPHEAVAL_COST, linear)
 
-    def monitor_faults(self, belief: Belief, plain: Fit, seen: Observation) -> Iterator[Explanation]:
-        """The monitor that disagrees most has its planes swapped, or a new scale."""
-        if not self._monitors:
+    def swapped_planes(self, belief: Belief, plain: Fit, seen: Observation) -> Iterator[Explanation]:
+        """Of the monitor that disagrees most. Unnoticed, a swap passes for a drift, so that may be undone."""
+        readings = self._most_contradicted(plain)
+        if len(readings) != 2:
             return
-        disagreement = np.square(plain.pull) / np.maximum(plain.precision.diagonal(), 1e-30)
-        readings = max(self._monitors, key=lambda own: disagreement[own].sum())
-        widths = np.zeros_like(belief.mean)
-        widths[self._parameters.scales][readings] = SCALE_JUMP
-        yield self._refit(belief, seen, np.diag(widths**2), SCALE_JUMP_COST, plain.linear)
-        if len(readings) == 2:
-            order = belief.order.copy()
-            order[readings] = order[readings[::-1]]
-            yield self._refit(belief._replace(order=order), seen, 0.0, SWAP_COST, plain.linear)
+        order = belief.order.copy()
+        order[readings] = order[readings[::-1]]
+        swapped = belief._replace(order=order)
+        yield self._refit(swapped, seen, 0.0, SWAP_COST, plain.linear)
+        departures = self._causes.departures(belief.mean)
+        departures *= np.abs(departures) > UNDONE_SPREADS * self._causes.spread
+        freedom = (self._causes.directions.T * departures**2) @ self._causes.directions
+        yield self._refit(swapped, seen, freedom, SWAP_COST, plain.linear)
+
+    def scale_jump(self, belief: Belief, plain: Fit, seen: Observation) -> Iterator[Explanation]:
+        """Of the monitor that disagrees most."""
+        if len(readings := self._most_contradicted(plain)):
+            widths = np.zeros_like(belief.mean)
+            widths[self._parameters.scales][readings] = SCALE_JUMP
+            yield self._refit(belief, seen, np.diag(widths**2), SCALE_JUMP_COST, plain.linear)
 
     def magnet_jumps(self, belief: Belief, plain: Fit, seen: Observation) -> Iterator[Explanation]:
         """One gain or position has jumped. All are scanned in one batch, and the best few are fitted."""
@@ -96,6 +105,11 @@ class Hypotheses:
             moved = belief._replace(mean=belief.mean + (target - departures[cause]) * direction)
             cost = MENDING_COST if is_mended else MAGNET_JUMP_COST
             yield self._refit(moved, seen, width**2 * np.outer(direction, direction), cost)
+
+    def _most_contradicted(self, plain: Fit) -> Indices:
+        """The readings of one monitor; none for a profile."""
+        disagreement = np.square(plain.pull) / np.maximum(plain.precision.diagonal(), 1e-30)
+        return max(self._monitors, key=lambda own: disagreement[own].sum(), default=np.empty(0, np.int64))
 
     def _refit(
         self,

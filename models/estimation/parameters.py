@@ -1,7 +1,7 @@
 """The numbers that the twin fits, and the readings that follow from them.
 
 They are a case of the solver, with each magnet's gain in place of its field, and then the scale of each
-monitor's reading.
+reading. For a profile, those scales take up what hard edges get wrong in the same way in every frame.
 """
 
 from typing import NamedTuple
@@ -17,6 +17,7 @@ from .sensors import Sensors
 
 LEAST_SOURCE_SPREAD = 0.05  # of each size, of the angular spread, and of the current
 SMALLEST_SHARE = 0.02  # of a nominal size or emittance; keeps a wild fit solvable
+PROFILE_BIAS = 0.004
 OWN_SCALE_SHARE = 0.3  # of a monitor's error of scale, which its two planes do not share
 
 
@@ -34,7 +35,7 @@ class Parameters:
         self.sensors = sensors
         self.columns = self.beamline.columns
         self.case_size = len(self.beamline.nominal_case)
-        scales = 0 if sensors.monitor is None else len(sensors.monitor)
+        scales = len(sensors.channel)
         self.scales = slice(self.case_size, self.case_size + scales)
 
         self.nominal: Array = np.concatenate([self.beamline.nominal_case, np.ones(scales)])
@@ -58,16 +59,13 @@ class Parameters:
         """A row of readings, in noise units, for each row of either argument."""
         sensors = self.sensors
         beams = self.beamline.sample(self.cases(values, settings), sensors.places)
-        readings = beams[:, sensors.channel, sensors.place]
-        if sensors.monitor is not None:
-            readings = readings * values[..., self.scales]
-        return sensors.in_noise_units(readings)
+        return sensors.in_noise_units(beams[:, sensors.channel, sensors.place] * values[..., self.scales])
 
     def linearise(self, values: Array, setting: Array) -> Linear:
         sensors = self.sensors
         beam, slopes = self.beamline.linearise(self.cases(values, setting), sensors.places)
         true = beam[sensors.channel, sensors.place]
-        scales = 1.0 if sensors.monitor is None else values[self.scales]
+        scales = values[self.scales]
         readings = scales * true
         noise = sensors.noise(readings)
 
@@ -75,8 +73,7 @@ class Parameters:
         by_values = np.zeros((len(true), len(values)))
         by_values[:, : self.case_size] = by_case
         by_values[:, self.columns.fields] *= self.beamline.wiring @ setting
-        if sensors.monitor is not None:
-            np.fill_diagonal(by_values[:, self.scales], true / noise)
+        by_values.flat[self.case_size :: len(values) + 1] = true / noise
         return Linear(sensors.in_noise_units(readings), by_values, self.by_setting(by_case, values))
 
     def by_setting(self, by_case: Array, values: Array) -> Array:
@@ -99,7 +96,7 @@ class Parameters:
         spread[columns.shares] = priors.neutralisation * self.nominal[columns.shares]
         spread[columns.fields] = priors.gain
         spread[columns.shifts] = priors.position
-        spread[self.scales] = priors.monitor_scale
+        spread[self.scales] = PROFILE_BIAS if self.sensors.monitor is None else priors.monitor_scale
         return spread
 
     def _prior(self) -> Array:

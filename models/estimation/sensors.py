@@ -16,8 +16,8 @@ Indices = NDArray[np.int64]
 
 MODEL_ERROR = 0.003  # of a reading: hard edges are trusted no further
 LEAST_ERROR = 1e-3  # of the source's size, and of its angular spread
-PROFILE_PLACES = 48
-SLOPE_PLACES = 8
+PROFILE_PLACES = 26
+SLOPE_PLACES = 3
 WINDOW = 9  # samples of a profile whose median is one reading
 WINDOW_SHARE = 0.0025  # of the line, at most
 MEDIAN_NOISE = 1.25  # a median is this much noisier than a mean
@@ -57,9 +57,13 @@ class Sensors:
         line = config.line
         marks = landmarks(line)
         middles = (marks[1:] + marks[:-1]) / 2
-        chosen = middles[np.linspace(0, len(middles) - 1, min(count, len(middles))).round().astype(int)]
-        clearance = [min(max(one.entrance - z, z - one.end) for one in line.magnets) for z in chosen]
-        clearest = chosen[np.argsort(clearance)[-SLOPE_PLACES:]]
+        clearance = np.array(
+            [min(max(one.entrance - z, z - one.end) for one in line.magnets) for z in middles]
+        )
+        groups = np.array_split(np.arange(len(middles)), min(count, len(middles)))
+        best = [group[clearance[group].argmax()] for group in groups]
+        chosen = middles[best]
+        clearest = chosen[np.argsort(clearance[best])[-max(SLOPE_PLACES, count // 10) :]]
 
         spacing = line.length / (line.points - 1)
         windows = sample_windows(line.points, np.array([0, *chosen, line.length]) / spacing)

@@ -20,6 +20,7 @@ from .sensors import Sensors
 FORGETTING = 1e-4  # per frame: a healthy machine's errors wander over about ten thousand
 RIVALS = 4
 RIVAL_MARGIN = 20.0  # of cost behind the best
+SIMPLICITY = 8.0  # of cost, in favour of an account that drops faults which another has piled up
 RIVAL_FRAMES = 40  # after a search, until the best one is left alone
 
 FIRST_NOISE_FACTOR = 4.0  # on the configured variance, until the frames have shown better
@@ -32,6 +33,7 @@ RELIEF = 0.2  # a frame that was foreseen
 LOST_FROM = 5.0
 MOST_STRAIN = 6.0
 LARGE_RESPONSE_ERROR = 0.2  # of a predicted change
+DRIFT_STEPS = 10.0  # standard deviations of the process noise that a drift may make in one frame
 WILD_MISFIT = 25.0
 
 
@@ -51,6 +53,9 @@ class Twin:
         self._hypotheses = Hypotheses(self.parameters, self.causes)
         self._drift_test = DriftTest(self.causes)
 
+        self._forgotten = FORGETTING * self.parameters.prior
+        self._reach = 3 * self.parameters.spread  # a larger departure is a fault, and is not forgotten
+
         count = len(self.sensors.channel)
         self._nominal = Belief(
             self.parameters.nominal,
@@ -67,6 +72,7 @@ class Twin:
         self._frames = 0
 
         self.trust = Trust.PUZZLED
+        self.wants_check = False  # it has begun to blame something new, which a probe could disprove
         self.noise_factor = FIRST_NOISE_FACTOR
         self.misfit = math.nan  # the last frame's chi-square per reading, against the configured noise
         self.setting = self.beamline.reference  # of the last frame
@@ -89,13 +95,21 @@ class Twin:
 
     def misfits(self, readings: Array, settings: Array) -> Array:
         """Chi-square of the readings under each row of settings. Only the twin's response must be right."""
-        present = np.isfinite(readings[self.belief.order])
-        expected = self.parameters.expect(self.belief.mean, np.vstack([settings, self.setting]))
-        misses = self.sensors.in_noise_units(readings[self.belief.order]) - self._leftover - expected[:-1]
-        noise = 2 * self.noise_factor
-        variances = noise + np.square(LARGE_RESPONSE_ERROR * (expected[:-1] - expected[-1]))
-        each = np.minimum(np.square(misses) / variances, WILD_MISFIT)
-        misfits: Array = each[:, present].sum(axis=1)
+        belief = self.belief
+        present = np.isfinite(readings[belief.order])
+        expected = self.parameters.expect(belief.mean, np.vstack([settings, self.setting]))
+        misses = (self.sensors.in_noise_units(readings[belief.order]) - self._leftover - expected[:-1])[
+            :, present
+        ]
+        if len(agile := belief.drift.agility.nonzero()[0]):
+            # Steering cancels a drift, which must not pass for a setting that has not arrived.
+            steps = DRIFT_STEPS * np.sqrt(belief.drift.agility[agile, None]) * self.causes.directions[agile]
+            drifts = steps @ self.linear.by_values[present].T
+            weights = np.linalg.solve(drifts @ drifts.T + self.noise_factor * np.eye(len(agile)), drifts)
+            misses -= misses @ drifts.T @ weights
+        response_errors = LARGE_RESPONSE_ERROR * (expected[:-1] - expected[-1])[:, present]
+        each = np.square(misses) / (2 * self.noise_factor + np.square(response_errors))
+        misfits: Array = np.minimum(each, WILD_MISFIT).sum(axis=1)
         return misfits
 
     def update(self, readings: Array, setting: Array, doubt: Array | None = None) -> None:
@@ -120,23 +134,21 @@ class Twin:
             self._beliefs = self._survivors(found)
 
     def _aged(self, belief: Belief) -> Belief:
-        parameters = self.parameters
-        directions = self.causes.directions
-        covariance = belief.covariance + FORGETTING * parameters.prior
-        covariance += (directions.T * belief.drift.agility) @ directions
-        covariance *= 1 - FORGETTING
-        reach = 3 * parameters.spread
-        mean = belief.mean - FORGETTING / 2 * np.minimum(
-            np.maximum(belief.mean - parameters.nominal, -reach), reach
+        covariance = (1 - FORGETTING) * belief.covariance + self._forgotten
+        if len(agile := belief.drift.agility.nonzero()[0]):
+            directions = self.causes.directions[agile]
+            covariance += (directions.T * belief.drift.agility[agile]) @ directions
+        healthy = np.minimum(np.maximum(belief.mean - self.parameters.nominal, -self._reach), self._reach)
+        return Belief(
+            belief.mean - FORGETTING / 2 * healthy, covariance, belief.drift, belief.order, belief.cost
         )
-        return belief._replace(mean=mean, covariance=covariance)
 
     def _plain_fit(self, belief: Belief, seen: Observation) -> Fit:
         linear = self.parameters.linearise(belief.mean, seen.setting)
         return linear_fit(belief.mean, belief.covariance, linear, belief.mean, belief.reordered(seen))
 
     def _explain_cheaply(self, belief: Belief, seen: Observation, limit: float) -> Explanation:
-        """By chance, by a few wild readings, or by a jump of the source."""
+        """By chance, a few wild readings, a jump of the source, or swapped planes."""
         plain = self._plain_fit(belief, seen)
         fit = plain
         if plain.chi2 < 3 * limit and plain.log_volume > seen.present.sum() * math.log(2 * self.noise_factor):
@@ -150,6 +162,8 @@ class Twin:
             ):
                 found.append(wild)
             found.append(self._hypotheses.source_jump(belief, plain.linear, seen))
+            if not found[-1].fit.chi2 < limit:
+                found += self._hypotheses.swapped_planes(belief, plain, seen)
         return _ranked(found)[0]
 
     def _needs_search(self, best: Explanation, limit: float) -> bool:
@@ -170,10 +184,11 @@ class Twin:
         for start in [*starts, self._nominal]:
             if start is self._nominal and any(one.fit.chi2 < limit for one in found):
                 break
-            start = start._replace(cost=best.cost)
+            start = start._replace(cost=best.cost - SIMPLICITY * (start is not best))
             plain = self._plain_fit(start, seen)
             found += hypotheses.magnet_jumps(start, plain, seen)
-            found += hypotheses.monitor_faults(start, plain, seen)
+            found += hypotheses.scale_jump(start, plain, seen)
+            found += hypotheses.swapped_planes(start, plain, seen)
         if not any(one.fit.chi2 < limit for one in found):
             found += hypotheses.upheavals(best, self._plain_fit(best, seen).linear, seen)
         return found
@@ -222,6 +237,7 @@ class Twin:
         if not found.is_jump:
             drift, freed = self._drift_test.after(found.before.drift, found.fit)
             if freed is not None:
+                self.wants_check |= bool(freed @ ~self._drift_test.has_moved(found.fit.mean))
                 covariance += (self.causes.directions.T * freed) @ self.causes.directions
         return Belief(found.fit.mean, covariance, drift, found.before.order, found.cost - least_cost)
 
