@@ -57,7 +57,7 @@ class Document:
 
 
 def read_yaml(path: Path) -> Document:
-    saved, encoding = _decode(path, _read_bytes(path))
+    saved, encoding = decode(path, read_bytes(path, MAX_BYTES))
     text = _tidy(path, saved)
     try:
         _limit_depth(path, text)
@@ -81,18 +81,18 @@ def read_yaml(path: Path) -> Document:
 _Loader: Any = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
 
 
-def _read_bytes(path: Path) -> bytes:
+def read_bytes(path: Path, limit: int) -> bytes:
     try:
         with path.open("rb") as stream:
-            raw = stream.read(MAX_BYTES + 1)
+            raw = stream.read(limit + 1)
     except OSError as error:
         raise InputError(f"{path}: cannot be read: {error.strerror}") from None
-    if len(raw) > MAX_BYTES:
-        raise InputError(f"{path}: the file is larger than the limit of {MAX_BYTES // 1024} KiB")
+    if len(raw) > limit:
+        raise InputError(f"{path}: the file is larger than the limit of {limit // 1024} KiB")
     return raw
 
 
-def _decode(path: Path, raw: bytes) -> tuple[str, str]:
+def decode(path: Path, raw: bytes) -> tuple[str, str]:
     """The text and its encoding."""
     encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8")
     if encoding == "utf-8" and b"\0" in raw[:2]:

@@ -1,0 +1,1 @@
+"""Importers: from the lattice files of other programs to a config."""

@@ -1,0 +1,1 @@
+"""What follows from a nominal line alone: its defaults, and how well its monitors cover it."""
