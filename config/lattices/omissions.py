@@ -149,7 +149,7 @@ def _whole(element: Element, damping: float) -> Matrix:
         case Kind.SOLENOID:  # it focuses both planes, and turns the beam
             forces = _drift(element.length) - np.eye(5)
             forces[1, 0] = forces[3, 2] = -((element.ksl / 2) ** 2) / element.length if element.length else 0
-            return _rotation(element.ksl / 2) @ np.asarray(expm(forces))
+            return np.asarray(_rotation(element.ksl / 2) @ expm(forces))
     return _magnet(element, keep=np.ones((5, 5), dtype=bool))
 
 

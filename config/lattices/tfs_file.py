@@ -73,7 +73,7 @@ def parse_table(path: Path, text: str) -> Table:
 def _split(path: Path, text: str) -> tuple[list[str], dict[int, str]]:
     """The lines above the rows, and the rows by their line numbers."""
     head = []
-    body = {}
+    body: dict[int, str] = {}
     columns: list[str] = []
     for number, saved in enumerate(text.split("\n"), start=1):
         line = saved.strip()

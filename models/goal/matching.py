@@ -48,7 +48,7 @@ class TwissGoal:
         goal = config.goal
         z = goal.place(line)
         self.places = np.array([z])
-        self._planes = np.flatnonzero([goal.beta_x, goal.beta_y])
+        self._planes = np.flatnonzero([goal.beta_x is not None, goal.beta_y is not None])
         self._tolerance = goal.tolerance * np.sqrt(len(self._planes))
 
         beta = np.array([goal.beta_x or 1.0, goal.beta_y or 1.0])

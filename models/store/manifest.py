@@ -75,7 +75,7 @@ class Manifest(Section):
 
     def overlay(self, config: Config) -> Config:
         """`config`, with the sections that the model was trained on."""
-        sections = {"goal": {}} | self.config
+        sections: dict[str, Any] = {"goal": {}} | self.config
         own = {key: type(getattr(config, key)).model_validate(sections[key]) for key in TRAINED_ON}
         return config.model_copy(update=own)
 
