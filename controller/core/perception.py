@@ -28,8 +28,8 @@ class Perception:
         self._limiter = limiter
         self._direct = DirectView(config, self.twin.parameters, self.judge.goal.places)
         self._aperture = self.twin.beamline.aperture(self.judge.goal.places)
-        self._measured: Array = np.empty(0)
-        self._frames = 0
+        self.measured: Array = np.empty(0)
+        self.frames = 0
 
     @property
     def is_explained(self) -> bool:
@@ -40,14 +40,14 @@ class Perception:
         twin = self.twin
         is_unread = self._limiter.locked & ~(np.abs(frame.readbacks - setpoints) < self._limiter.step)
         setting = np.where(is_unread | ~(np.abs(frame.readbacks) < ABSURD), setpoints, frame.readbacks)
-        self._measured = frame.measured
+        self.measured = frame.measured
         readings = twin.sensors.read(frame.measured)
         twin.update(readings, *self.pairing.pair(frame.count, readings, setting, setpoints))
         self._direct.note(readings[twin.belief.order], twin.usable)
 
-        if self._frames % DIAGNOSIS_FRAMES == 0:
+        if self.frames % DIAGNOSIS_FRAMES == 0:
             self._diagnose()
-        self._frames += 1
+        self.frames += 1
         if lacking := twin.watch.lacking():
             self._diagnose()
             return "too few good monitors: missing " + ", ".join(self._monitor_names[i] for i in lacking)
@@ -55,7 +55,7 @@ class Perception:
 
     def measured_beam(self) -> Array:
         """At the goal's places, without the twin."""
-        return self._direct.beam(self._measured, self.twin.setting)
+        return self._direct.beam(self.measured, self.twin.setting)
 
     def measured_verdict(self) -> Verdict:
         beam = self.measured_beam()
@@ -67,6 +67,6 @@ class Perception:
         if self.twin.sensors.monitor is not None:
             self.flaws = ", ".join(monitor.text for monitor in self.suspects.bad_monitors())
             return
-        self.flaws = self._direct.wild_sample(self._measured)
+        self.flaws = self._direct.wild_sample(self.measured)
         if self.flaws and self.suspect.diagnosis.kind == "none":
             self.suspect = Suspect(Diagnosis(self.flaws, "monitor"))

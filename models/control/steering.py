@@ -7,18 +7,16 @@ import numpy as np
 from beamwarden.config.schema import Config
 from beamwarden.models.arrays import Array
 from beamwarden.models.estimation.twin import Twin
-from beamwarden.models.familiar import source_reach
 from beamwarden.models.goal.protocol import Goal
 from beamwarden.models.optics.boundaries import landmarks
 
 from .bounded import bounded_minimum
 from .leverage import leverage
+from .margin import JumpWatch, Margin
 
-PULL = 1.5e-3  # penalty per squared beating away from the reference; settles what barely matters
+PULL = 6e-4  # penalty per squared beating away from the reference; settles what barely matters
 WALL_FILL = 0.75  # share of the aperture from which the beam is charged
 WALL_WEIGHT = 1.0  # on the excess, at each place
-JUMP_FILL = 0.92  # likewise for the widest beam that a jump of the source could bring
-JUMP_WEIGHT = 0.5
 SMOOTHING = 0.002  # an error's magnitude is rounded off below this
 PROBE = 1e-4  # beating, for the goal's derivatives
 SMALL_STEP = 0.1  # beating; such a step needs no check on the nonlinear model
@@ -42,6 +40,7 @@ class _Response(NamedTuple):
     squared: Array
     hessian: Array  # of the squared errors and the pull
     fills: Array  # (2, places, supplies)
+    margin: Margin
 
 
 class Steering:
@@ -56,13 +55,11 @@ class Steering:
         self._places = np.union1d(goal.places, landmarks(config.line))
         self._of_goal = np.searchsorted(self._places, goal.places)
         self._aperture = beamline.aperture(self._places)
-        self._reach = source_reach(beamline.source, config.familiar)
+        self._jumps = JumpWatch(config, twin, self._places)
 
         # A line whose own design comes nearer to the wall is not pushed away from its design.
-        design, slopes = beamline.linearise(beamline.nominal_case, self._places)
+        design = beamline.sample(beamline.nominal_case[None], self._places)[0]
         self._allowed = np.maximum(WALL_FILL, design[:2] / self._aperture)
-        widest = design[:2] + np.abs(slopes[:2, :, : len(self._reach)]) @ self._reach
-        self._allowed_after_jump = max(JUMP_FILL, float((widest / self._aperture).max()))
 
     def outlook(self, settings: Array) -> Outlook:
         beams = self._twin.beamline.sample(self._twin.case(settings), self._places)
@@ -80,9 +77,11 @@ class Steering:
         change = bounded_minimum(hessian, gradient, low - setting, high - setting)
         if np.square(self.leverage * change).sum() < SMALL_STEP**2:
             return setting + change
-        self._response = None
         tried = np.clip(setting + SHARES[:, None] * change, low, high)
-        better: Array = tried[np.nan_to_num(self.outlook(tried).cost, nan=np.inf).argmin()]
+        assert self._response is not None
+        costs = self.outlook(tried).cost + np.square(self._response.margin.at(tried)).sum(axis=1)
+        self._response = None
+        better: Array = tried[np.nan_to_num(costs, nan=np.inf).argmin()]
         return better
 
     def stiffness(self, setting: Array) -> Array:
@@ -91,11 +90,10 @@ class Steering:
 
     def _quadratic(self, setting: Array) -> tuple[Array, Array]:
         """The cost near this setting. A magnitude counts as the parabola that touches it there."""
-        case = self._twin.case(setting)
-        beam = self._twin.beamline.sample(case[None], self._places)[0]
+        beam = self._twin.beamline.sample(self._twin.case(setting[None]), self._places)[0]
         response = self._response
         if response is None or np.abs(beam[:2] / response.beam[:2] - 1).max() > STALE_CHANGE:
-            response = self._response = self._respond(case)
+            response = self._response = self._respond(setting)
 
         errors = self._goal.errors(beam[:, self._of_goal])
         weighted = response.absolute / (2 * np.maximum(np.abs(errors.absolute), SMOOTHING))
@@ -107,11 +105,15 @@ class Steering:
             wall = WALL_WEIGHT * response.fills[near]
             hessian += wall.T @ wall
             gradient += WALL_WEIGHT * excess[near] @ wall
+        if (tight := (margin := response.margin.at(setting)) > 0).any():
+            slopes = response.margin.slopes[tight]
+            hessian += slopes.T @ slopes
+            gradient += margin[tight] @ slopes
         return hessian, gradient
 
-    def _respond(self, case: Array) -> _Response:
+    def _respond(self, setting: Array) -> _Response:
         twin = self._twin
-        beam, by_case = twin.beamline.linearise(case, self._places)
+        beam, by_case = twin.beamline.linearise(twin.case(setting), self._places)
         slopes = twin.parameters.by_setting(by_case, twin.belief.mean)
         probes = PROBE / self.leverage
         beams = np.empty((1 + len(probes), len(beam), len(self._of_goal)))
@@ -119,4 +121,11 @@ class Steering:
         beams[1:] += (slopes[:, self._of_goal] * probes).transpose(2, 0, 1)
         absolute, squared = ((own[1:] - own[0]) / probes[:, None] for own in self._goal.errors(beams))
         hessian = squared @ squared.T + np.diag(self._pull)
-        return _Response(beam, absolute, squared, hessian, slopes[:2] / self._aperture[..., None])
+        return _Response(
+            beam,
+            absolute,
+            squared,
+            hessian,
+            slopes[:2] / self._aperture[..., None],
+            self._jumps.margin(setting),
+        )
