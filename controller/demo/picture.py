@@ -7,8 +7,8 @@ from matplotlib.axes import Axes
 
 from beamwarden.config.line import Line
 from beamwarden.config.units import MILLI
+from beamwarden.controller.reports.drawing import draw_pipe, legend_above
 from beamwarden.controller.reports.page import BLUE, GREEN, GREY, ORANGE, PURPLE, RED, styled_figure
-from beamwarden.controller.reports.run_figures import draw_pipe, legend_above
 
 from .outcome import Outcome
 from .watch import MAGNET

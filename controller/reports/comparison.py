@@ -10,14 +10,15 @@ from scipy.ndimage import uniform_filter1d
 from beamwarden.controller.offline.comparison import Trial
 from beamwarden.controller.offline.evaluation import MODES, Evaluation
 
-from .page import BLUE, GREEN, GREY, ORANGE, PURPLE, Page, literal, styled_figure
+from .page import BLACK, BLUE, GREEN, GREY, ORANGE, PURPLE, Page, literal, styled_figure
 
 Runs = list[tuple[Trial, Evaluation]]
 
-COLOURS = {"hold": GREY, "rl": BLUE, "es": ORANGE, "paper": PURPLE, "hybrid": GREEN}
-LINES: dict[str, Any] = {  # `paper` often lies on top of `rl`
+COLOURS = {"hold": GREY, "rl": BLUE, "es": ORANGE, "paper": PURPLE, "hybrid": GREEN, "twin": BLACK}
+LINES: dict[str, Any] = {  # `paper` often lies on top of `rl`, and `twin` on top of `hybrid`
     "paper": {"linestyle": (0, (3, 3)), "linewidth": 2.0},
     "hybrid": {"linewidth": 1.8},
+    "twin": {"linestyle": (0, (1, 2)), "linewidth": 1.2},
 }
 SMOOTHING = 25  # frames
 
@@ -59,7 +60,8 @@ def _select(runs: Runs, label: str, controller: str) -> list[Evaluation]:
 def _hybrid_row(trial: Trial, result: Evaluation) -> list[object]:
     facts = result.summary()
     end = f"FAULT: {result.fault}" if result.fault else "RL" if facts["final_beta"] else "ES"
-    reward, share = f"{facts['mean_reward']:.3f}", f"{facts['rl_share']:.1%}"
+    reward = f"{facts['mean_reward']:.3f}"
+    share = f"{facts['rl_share']:.1%}"
     return [trial.label, trial.seed, reward, facts["loss_frames"], facts["switches"], share, end]
 
 

@@ -4,6 +4,7 @@ import base64
 import io
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from datetime import datetime
 from html import escape
 from pathlib import Path
 from typing import Any
@@ -12,7 +13,13 @@ import matplotlib as mpl
 from matplotlib.figure import Figure
 
 # Told apart with any colour vision. Red is kept for losses and faults.
-BLUE, ORANGE, GREEN, PURPLE, GREY, RED = "#0072b2", "#e69f00", "#009e73", "#8856a7", "#6b6b6b", "#d62728"
+BLUE = "#0072b2"
+ORANGE = "#e69f00"
+GREEN = "#009e73"
+PURPLE = "#8856a7"
+GREY = "#6b6b6b"
+BLACK = "#1a1a1a"
+RED = "#d62728"
 DPI = 110
 
 _STYLE: Any = {
@@ -53,6 +60,10 @@ def literal(text: str) -> str:
     return text.replace("$", r"\$")
 
 
+def local_time(seconds: float, form: str = "%Y-%m-%d %H:%M:%S") -> str:
+    return datetime.fromtimestamp(seconds).astimezone().strftime(form)
+
+
 class Page:
     """Everything given to it is text, never markup."""
 
@@ -76,7 +87,9 @@ class Page:
         figure.savefig(png, format="png")
         if copy:
             copy.write_bytes(png.getvalue())
-        source, text = base64.b64encode(png.getvalue()).decode(), escape(caption)
+
+        source = base64.b64encode(png.getvalue()).decode()
+        text = escape(caption)
         image = f'<img alt="{text}" src="data:image/png;base64,{source}">'
         self._parts.append(f"<figure>{image}<figcaption>{text}</figcaption></figure>")
 

@@ -10,8 +10,9 @@ import numpy as np
 from beamwarden.controller.runlog import Event, RunLog
 from beamwarden.controller.runlog.writer import PROFILES_AROUND
 
-from .page import Page
+from .page import Page, local_time
 from .run_figures import Stay, add_changes, add_profiles, add_timeline
+from .run_twin import add_twin
 
 MAX_ROWS = 500  # of a table of events
 MAX_PROFILES = 12
@@ -24,18 +25,28 @@ def write_run_report(log: RunLog, out: Path) -> Path:
     if not len(moments):
         page.paragraph("This log is empty.")
         return page.write(out / "run.html")
-    start, end = float(moments.min()), float(moments.max())
+
+    start = float(moments.min())
+    end = float(moments.max())
+    axis_end = max(end, start + 10)
     stays = list(_stays(log))
     switches = [event for event in log.events if event.kind == "switch"]
     page.table((), _overview(log, stays, start, end, len(switches)))
+
     page.heading("Timeline")
-    add_timeline(page, log, stays, start, max(end, start + 10))
+    add_timeline(page, log, stays, start, axis_end)
+
     page.heading("Switches between RL and ES")
     _add_events(page, switches)
+
     page.heading("Profiles around switches and losses")
     _add_profiles(page, log)
+
+    add_twin(page, log, start, axis_end)
+
     page.heading("Net change per magnet")
     _add_changes(page, log)
+
     page.heading("Commands, states, losses and suspects")
     _add_events(page, [event for event in log.events if event.kind != "switch"])
     return page.write(out / f"run-{datetime.fromtimestamp(end):%Y%m%d-%H%M%S}.html")
@@ -56,15 +67,17 @@ def _stays(log: RunLog) -> Iterator[Stay]:
 def _overview(
     log: RunLog, stays: Sequence[Stay], start: float, end: float, switches: int
 ) -> Iterator[tuple[str, object]]:
-    timeline, seconds = log.timeline, Counter[str]()
+    timeline = log.timeline
+    milliseconds = Counter[str]()
     for state, begin, until in stays:
-        seconds[state] += round(1e3 * (until - begin))
-    yield "From", _when(start, "%Y-%m-%d %H:%M:%S %Z")
-    yield "To", _when(end, "%Y-%m-%d %H:%M:%S %Z")
-    shares = (f"{state} {timedelta(seconds=round(ms / 1e3))}" for state, ms in seconds.most_common())
+        milliseconds[state] += round(1e3 * (until - begin))
+
+    yield "From", local_time(start, "%Y-%m-%d %H:%M:%S %Z")
+    yield "To", local_time(end, "%Y-%m-%d %H:%M:%S %Z")
+    shares = (f"{state} {timedelta(seconds=round(ms / 1e3))}" for state, ms in milliseconds.most_common())
     yield "Time in each state", ", ".join(shares)
     if len(rewards := timeline.reward[np.isfinite(timeline.reward)]):
-        yield "Frames scored", f"{len(rewards)}, from {_when(timeline.time[0])}"
+        yield "Frames scored", f"{len(rewards)}, from {local_time(timeline.time[0])}"
         yield "Measured reward", f"mean {rewards.mean():.3f}, lowest {rewards.min():.3f}"
     yield "Frames with beam loss", int((timeline.loss == 1).sum())
     yield "Writes", int(timeline.wrote.sum())
@@ -78,14 +91,22 @@ def _add_events(page: Page, events: Sequence[Event]) -> None:
     if len(events) > MAX_ROWS:
         page.paragraph(f"The last {MAX_ROWS} of {len(events)}; 'beamwarden export' lists them all.")
     rows = (
-        (_when(one.time), "" if one.count is None else one.count, one.kind, one.mode, one.state, one.text)
+        (
+            local_time(one.time),
+            "" if one.count is None else one.count,
+            one.kind,
+            one.mode,
+            one.state,
+            one.text,
+        )
         for one in events[-MAX_ROWS:]
     )
     page.table(("Time", "Frame", "Event", "Mode", "State", "Message"), rows)
 
 
 def _add_profiles(page: Page, log: RunLog) -> None:
-    times, around = np.array([one.time for one in log.snapshots]), []
+    times = np.array([one.time for one in log.snapshots])
+    around = []
     for event in log.events:
         if event.kind in ("switch", "loss") and (count := event.count) is not None:
             middle = int(np.searchsorted(times, event.time))
@@ -93,17 +114,16 @@ def _add_profiles(page: Page, log: RunLog) -> None:
             # Its own may have been dropped, and counts start again with the IOC: hence the time too.
             if len(near) > 1 and any(one.count == count and abs(event.time - one.time) < 5 for one in near):
                 around.append((event, near[0], near[-1]))
+
     if not around:
         page.paragraph("The log holds none.")
     elif len(around) > MAX_PROFILES:
         page.paragraph(f"The last {MAX_PROFILES} of {len(around)}; 'beamwarden export' gives them all.")
     for event, before, after in around[-MAX_PROFILES:]:
-        title = f"{_when(event.time, '%H:%M:%S')}, " + (
-            f"to {event.state}" if event.kind == "switch" else "loss"
-        )
-        add_profiles(
-            page, log, before, after, title, f"Frames {before.count} and {after.count}: {event.text}"
-        )
+        what = f"to {event.state}" if event.kind == "switch" else "loss"
+        title = f"{local_time(event.time, '%H:%M:%S')}, {what}"
+        caption = f"Frames {before.count} and {after.count}: {event.text}"
+        add_profiles(page, log, before, after, title, caption)
 
 
 def _add_changes(page: Page, log: RunLog) -> None:
@@ -114,15 +134,13 @@ def _add_changes(page: Page, log: RunLog) -> None:
     if not known:
         page.paragraph("The daemon never saw the setpoints.")
         return
+
     known.sort(key=lambda entry: entry[0])
-    first, last = known[0][1], known[-1][1]
+    first = known[0][1]
+    last = known[-1][1]
     add_changes(page, log.names, last - first)
     rows = (
         (name, f"{old:+.4f}", f"{new:+.4f}", f"{new - old:+.4f}")
         for name, old, new in zip(log.names, first, last, strict=True)
     )
     page.table(("Magnet", "First (T/m)", "Last (T/m)", "Change (T/m)"), rows)
-
-
-def _when(seconds: float, form: str = "%Y-%m-%d %H:%M:%S") -> str:
-    return datetime.fromtimestamp(seconds).astimezone().strftime(form)

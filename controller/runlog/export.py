@@ -6,9 +6,13 @@ from collections.abc import Iterable, Sequence
 from datetime import UTC, datetime
 from pathlib import Path
 
-from beamwarden.config.errors import InputError
+import numpy as np
 
-from .reader import RunLog
+from beamwarden.config.errors import InputError
+from beamwarden.config.units import MILLI
+from beamwarden.models.arrays import Array
+
+from .records import RunLog
 
 _FORMULA_STARTS = ("=", "+", "-", "@")
 
@@ -31,32 +35,101 @@ def export_csv(log: RunLog, folder: Path, *, overwrite: bool = False) -> list[Pa
 
 
 def _tables(log: RunLog) -> dict[str, Table]:
+    return {
+        "frames": _frames(log),
+        "writes": _writes(log),
+        "events": _events(log),
+        "profiles": _profiles(log),
+        "sizes": _sizes(log),
+        "fits": _fits(log),
+        "errors": _errors(log),
+        "bands": _bands(log),
+    }
+
+
+def _frames(log: RunLog) -> Table:
+    columns = ["count", "mode", "state", "beta", "reward", "score", "d2", "residual", "loss", "cycle_ms"]
+    return columns, zip(*(getattr(log.timeline, name) for name in ["time", *columns]), strict=True)
+
+
+def _writes(log: RunLog) -> Table:
     timeline = log.timeline
-    scores = ["count", "mode", "state", "beta", "reward", "score", "d2", "residual", "loss", "cycle_ms"]
-    frames = zip(*(getattr(timeline, name) for name in ["time", *scores]), strict=True)
-    writes = zip(
-        timeline.time[timeline.wrote], timeline.count[timeline.wrote], *timeline.writes.T, strict=True
-    )
-    magnets, blank = [f"{name} (T/m)" for name in log.names], [None] * len(log.names)
+    rows = zip(timeline.time[timeline.wrote], timeline.count[timeline.wrote], *timeline.writes.T, strict=True)
+    return ["count", *_supply_columns(log)], rows
+
+
+def _events(log: RunLog) -> Table:
     about = ["count", "kind", "mode", "state", "beta", "text"]
-    events = (
+    blank = [None] * len(log.names)
+    rows = (
         [
             *(getattr(one, name) for name in ["time", *about]),
             *(blank if one.setpoints is None else one.setpoints),
         ]
         for one in log.events
     )
-    samples = (
+    return [*about, *_supply_columns(log)], rows
+
+
+def _profiles(log: RunLog) -> Table:
+    rows = (
         (one.time, one.count, one.cause, z, *values)
         for one in log.snapshots
-        for z, values in zip(log.z.round(6), (one.profile.T.astype(float) * 1e3).round(5), strict=True)
+        for z, values in zip(log.z.round(6), _in_thousandths(one.profile.T), strict=True)
     )
-    return {
-        "frames": (scores, frames),
-        "writes": (["count", *magnets], writes),
-        "events": ([*about, *magnets], events),
-        "profiles": (["count", "cause", "z (m)", "x (mm)", "y (mm)", "xp (mrad)", "yp (mrad)"], samples),
-    }
+    return ["count", "cause", "z (m)", "x (mm)", "y (mm)", "xp (mrad)", "yp (mrad)"], rows
+
+
+def _sizes(log: RunLog) -> Table:
+    timeline = log.timeline
+    is_read = np.isfinite(timeline.sizes).any(axis=(1, 2))
+    rows = (
+        (timeline.time[i], timeline.count[i], *_in_thousandths(timeline.sizes[i].T.ravel()))
+        for i in np.flatnonzero(is_read)
+    )
+    return ["count", *(f"{name} {plane} rms (mm)" for name in log.monitors for plane in "xy")], rows
+
+
+def _fits(log: RunLog) -> Table:
+    blank = [None] * len(log.monitors)
+    rows = ((fit.time, fit.count, fit.trust, fit.misfit, *(fit.health or blank)) for fit in log.fits)
+    return ["count", "trust", "misfit", *(f"{name} health" for name in log.monitors)], rows
+
+
+def _errors(log: RunLog) -> Table:
+    rows = (
+        (fit.time, fit.count, name, *gain, *shift)
+        for fit in log.fits
+        for name, gain, shift in zip(
+            log.magnets,
+            np.column_stack([fit.gains, fit.gain_errors]).astype(float).round(6),
+            _in_thousandths(np.column_stack([fit.shifts, fit.shift_errors])),
+            strict=True,
+        )
+    )
+    return ["count", "magnet", "gain", "gain sigma", "shift (mm)", "shift sigma (mm)"], rows
+
+
+def _bands(log: RunLog) -> Table:
+    rows = (
+        (fit.time, fit.count, z, *values)
+        for fit in log.fits
+        for z, values in zip(
+            np.linspace(0, log.z[-1], fit.envelope.shape[1]).round(6),
+            _in_thousandths(np.vstack([fit.envelope, fit.half_width]).T),
+            strict=True,
+        )
+    )
+    return ["count", "z (m)", "x (mm)", "y (mm)", "x half-width (mm)", "y half-width (mm)"], rows
+
+
+def _supply_columns(log: RunLog) -> list[str]:
+    return [f"{name} (T/m)" for name in log.names]
+
+
+def _in_thousandths(values: Array) -> Array:
+    """Rounded, or the digits that float32 never had would be written out."""
+    return (values.astype(float) / MILLI).round(5)
 
 
 def _moment(seconds: object) -> str:

@@ -3,7 +3,6 @@
 import json
 import sqlite3
 from contextlib import closing
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -13,62 +12,10 @@ from numpy.typing import NDArray
 from beamwarden.config.errors import InputError
 from beamwarden.models.arrays import CHANNELS, Array
 
-from .schema import PROFILE_TYPE, SETPOINT_TYPE, EventKind, require_readable
+from .records import Event, Fit, RunLog, Snapshot, Timeline
+from .schema import PROFILE_TYPE, SETPOINT_TYPE, format_version, require_readable
 
 FILE_NAME = "run.sqlite"
-
-
-@dataclass(frozen=True)
-class Timeline:
-    """One entry for each frame that was scored or written on. NaN stands for a missing number."""
-
-    time: Array
-    count: Array  # the machine's frame counter, which starts again with its IOC
-    mode: NDArray[np.str_]
-    state: NDArray[np.str_]
-    beta: Array
-    reward: Array
-    score: Array
-    d2: Array
-    residual: Array
-    loss: Array  # 1 on a loss frame
-    cycle_ms: Array  # from frame to write
-    wrote: NDArray[np.bool_]
-    writes: Array  # (wrote.sum(), magnets)
-
-
-@dataclass(frozen=True)
-class Event:
-    time: float
-    count: int | None  # of the last frame before it
-    kind: EventKind
-    mode: str
-    state: str
-    beta: int
-    text: str
-    setpoints: Array | None  # the machine's at that moment
-
-
-@dataclass(frozen=True)
-class Snapshot:
-    """One of the frames around a switch or a loss. `time` is that of its entry in the timeline."""
-
-    time: float
-    count: int
-    cause: str  # "switch" or "loss"
-    profile: Array  # (4, points)
-
-
-@dataclass(frozen=True)
-class RunLog:
-    line: str
-    names: list[str]
-    magnet_spans: list[tuple[float, float]]  # from z, to z
-    z: Array
-    pipe_radius: float
-    timeline: Timeline
-    events: list[Event]  # outlive the timeline when the size cap drops old rows
-    snapshots: list[Snapshot]
 
 
 def read_run_log(path: str | Path) -> RunLog:
@@ -89,7 +36,12 @@ def read_run_log(path: str | Path) -> RunLog:
 
 def _read(database: sqlite3.Connection) -> RunLog:
     line = json.loads(database.execute("SELECT description FROM line").fetchone()[0])
-    magnets, points = len(line["names"]), line["points"]
+    supplies = len(line["names"])
+    points = line["points"]
+    magnets = line.get("magnets", line["names"])
+    monitors = line.get("monitors", [])
+    has_twin = format_version(database) >= 2
+
     events = "SELECT time, count, kind, mode, state, beta, text, setpoints FROM events ORDER BY id"
     profiles = "SELECT time, count, cause, profile FROM profiles ORDER BY id"
     return RunLog(
@@ -98,19 +50,24 @@ def _read(database: sqlite3.Connection) -> RunLog:
         magnet_spans=[(start, end) for start, end in line["magnet_spans"]],
         z=np.linspace(0, line["length"], points),
         pipe_radius=line["pipe_radius"],
-        timeline=_timeline(database, magnets),
+        timeline=_timeline(database, supplies, len(monitors) if has_twin else 0),
         events=[
-            Event(time, count, kind, mode, state, beta, text, blob and _array(blob, SETPOINT_TYPE, magnets))
+            Event(time, count, kind, mode, state, beta, text, blob and _array(blob, SETPOINT_TYPE, supplies))
             for time, count, kind, mode, state, beta, text, blob in database.execute(events)
         ],
         snapshots=[
             Snapshot(time, count, cause, _array(blob, PROFILE_TYPE, CHANNELS, points))
             for time, count, cause, blob in database.execute(profiles)
         ],
+        magnets=magnets,
+        monitors=monitors,
+        monitor_z=np.array(line.get("monitor_z", []), dtype=float),
+        apertures=[(start, end, x, y) for start, end, x, y in line.get("apertures", [])],
+        fits=_fits(database, len(magnets), len(monitors)) if has_twin else [],
     )
 
 
-def _timeline(database: sqlite3.Connection, magnets: int) -> Timeline:
+def _timeline(database: sqlite3.Connection, supplies: int, monitors: int) -> Timeline:
     def column(expression: str, kind: type = float) -> NDArray[Any]:
         rows = database.execute(f"SELECT {expression} FROM frames ORDER BY id")
         return np.array([value for (value,) in rows], dtype=kind)
@@ -122,8 +79,44 @@ def _timeline(database: sqlite3.Connection, magnets: int) -> Timeline:
         mode=column("mode", str),
         state=column("state", str),
         wrote=column("write IS NOT NULL", bool),
-        writes=_array(b"".join(blob for (blob,) in writes), SETPOINT_TYPE, -1, magnets),
+        writes=_array(b"".join(blob for (blob,) in writes), SETPOINT_TYPE, -1, supplies),
+        sizes=_sizes(database, monitors),
     )
+
+
+def _sizes(database: sqlite3.Connection, monitors: int) -> Array:
+    if not monitors:
+        (frames,) = database.execute("SELECT count(*) FROM frames").fetchone()
+        return np.empty((frames, 2, 0), PROFILE_TYPE)
+    unread = np.full((2, monitors), np.nan, PROFILE_TYPE).tobytes()
+    blobs = [blob or unread for (blob,) in database.execute("SELECT sizes FROM frames ORDER BY id")]
+    return _array(b"".join(blobs), PROFILE_TYPE, len(blobs), 2, monitors)
+
+
+def _fits(database: sqlite3.Connection, magnets: int, monitors: int) -> list[Fit]:
+    rows = database.execute(
+        "SELECT time, count, trust, misfit, health, sizes, band, errors FROM fits ORDER BY id"
+    )
+    fits = []
+    for time, count, trust, misfit, health, sizes, band, errors in rows:
+        envelope, half_width = _array(band, PROFILE_TYPE, 2, 2, -1)
+        gains, gain_errors, shifts, shift_errors = _array(errors, PROFILE_TYPE, 4, magnets)
+        fit = Fit(
+            time=time,
+            count=count,
+            trust=trust,
+            misfit=np.nan if misfit is None else misfit,
+            health=health.split(),
+            sizes=_array(sizes, PROFILE_TYPE, 2, monitors) if sizes else np.full((2, monitors), np.nan),
+            envelope=envelope,
+            half_width=half_width,
+            gains=gains,
+            gain_errors=gain_errors,
+            shifts=shifts,
+            shift_errors=shift_errors,
+        )
+        fits.append(fit)
+    return fits
 
 
 def _array(blob: bytes, kind: str, *shape: int) -> Array:

@@ -5,11 +5,14 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Literal
 
+import numpy as np
+from numpy.typing import ArrayLike
+
 from beamwarden.config.errors import InputError
 
 APPLICATION_ID = int.from_bytes(b"BWrl")
-FORMAT_VERSION = 1
-SETPOINT_TYPE, PROFILE_TYPE = "<f8", "<f4"
+SETPOINT_TYPE = "<f8"
+PROFILE_TYPE = "<f4"  # also of sizes, bands and fitted errors
 
 EventKind = Literal[
     "start",  # of the daemon
@@ -27,7 +30,7 @@ EventKind = Literal[
 ]
 LogEvent = Callable[[EventKind, str], None]
 
-TABLES = f"""
+_VERSION_1 = f"""
 PRAGMA auto_vacuum = INCREMENTAL;
 BEGIN;
 CREATE TABLE line (description TEXT NOT NULL);
@@ -41,15 +44,43 @@ CREATE TABLE events (
 );
 CREATE TABLE profiles (id INTEGER PRIMARY KEY, time REAL NOT NULL, count INTEGER, cause TEXT, profile BLOB);
 PRAGMA application_id = {APPLICATION_ID};
-PRAGMA user_version = {FORMAT_VERSION};
+PRAGMA user_version = 1;
 COMMIT;
 """
+_VERSION_2 = """
+BEGIN;
+ALTER TABLE frames ADD COLUMN sizes BLOB;
+CREATE TABLE fits (
+    id INTEGER PRIMARY KEY, time REAL NOT NULL, count INTEGER, trust TEXT, misfit REAL, health TEXT,
+    sizes BLOB, band BLOB, errors BLOB
+);
+PRAGMA user_version = 2;
+COMMIT;
+"""
+_MIGRATIONS = (_VERSION_1, _VERSION_2)  # an empty file is version 0
+FORMAT_VERSION = len(_MIGRATIONS)
+
+
+def narrow_blob(values: ArrayLike) -> bytes:
+    """As PROFILE_TYPE. A wild value that does not fit becomes infinite."""
+    with np.errstate(over="ignore"):
+        return np.asarray(values).astype(PROFILE_TYPE).tobytes()
+
+
+def format_version(database: sqlite3.Connection) -> int:
+    return int(database.execute("PRAGMA user_version").fetchone()[0])
+
+
+def migrate(database: sqlite3.Connection) -> None:
+    """Make the tables, or bring older ones up to date. Each step is whole or not at all."""
+    for script in _MIGRATIONS[format_version(database) :]:
+        database.executescript(script)
 
 
 def require_readable(database: sqlite3.Connection, path: Path) -> None:
     if database.execute("PRAGMA application_id").fetchone()[0] != APPLICATION_ID:
         raise InputError(f"{path}: not a beamwarden run log")
-    if (version := database.execute("PRAGMA user_version").fetchone()[0]) > FORMAT_VERSION:
+    if (version := format_version(database)) > FORMAT_VERSION:
         raise InputError(
             f"{path}: run log format {version} is newer than this beamwarden, "
             f"which reads up to {FORMAT_VERSION}; upgrade beamwarden"

@@ -8,15 +8,18 @@ import time
 from pathlib import Path
 from typing import Any
 
+from beamwarden.config.pvs import MAX_VIEW_POINTS
 from beamwarden.config.schema import Config
 from beamwarden.models.arrays import CHANNELS
 
-from .schema import TABLES, require_readable
+from .schema import migrate, require_readable
 
 Row = tuple[Any, ...]
 
 # Shares of the cap. The rest is for the write-ahead file and for the rows of one transaction.
-DATABASE_SHARE, PROFILE_SHARE, EVENT_SHARE, TRANSACTION_SHARE = 0.7, 0.25, 0.1, 0.05
+DATABASE_SHARE = 0.7
+TRANSACTION_SHARE = 0.05
+TABLE_SHARES = {"events": 0.1, "profiles": 0.25, "fits": 0.1}  # frames get what is left of DATABASE_SHARE
 ROW_BYTES = 300  # a generous size of a row without its array
 LARGEST_JOURNAL = 2**22  # bytes
 PAGE_BYTES = 4096
@@ -29,7 +32,8 @@ class Store:
 
     def __init__(self, path: Path, config: Config) -> None:
         line = config.line
-        self._path, self._cap = path, config.controller.log_megabytes * 1e6
+        self._path = path
+        self._cap = config.controller.log_megabytes * 1e6
         self._line = {
             "name": line.name,
             "names": line.names,
@@ -37,12 +41,22 @@ class Store:
             "length": line.length,
             "points": line.points,
             "pipe_radius": line.pipe_radius,
+            "apertures": [[one.start, one.end, one.x, one.y] for one in line.apertures],
+            "magnets": line.magnet_names,
+            "monitors": line.monitor_names,
+            "monitor_z": [monitor.z for monitor in line.monitors],
         }
-        small, large = ROW_BYTES + 8 * len(line.names), PAGE_BYTES + 4 * CHANNELS * line.points
-        self._row_bytes = {"frames": small, "events": small, "profiles": large}
+
+        setpoints = 8 * len(line.names)
+        sizes = 4 * 2 * len(line.monitors)
+        self._row_bytes = {
+            "frames": ROW_BYTES + setpoints + sizes,
+            "events": ROW_BYTES + setpoints,
+            "profiles": PAGE_BYTES + 4 * CHANNELS * line.points,
+            "fits": PAGE_BYTES + 4 * 4 * (MAX_VIEW_POINTS + len(line.magnets)) + 3 * sizes,
+        }
         self._most_rows = {
-            "events": int(EVENT_SHARE * self._cap / small),
-            "profiles": int(PROFILE_SHARE * self._cap / large),
+            table: int(share * self._cap / self._row_bytes[table]) for table, share in TABLE_SHARES.items()
         }
         self._database: sqlite3.Connection | None = None
 
@@ -83,8 +97,7 @@ class Store:
             self._database = None
 
     def _prepare(self, database: sqlite3.Connection) -> None:
-        if not database.execute("SELECT 1 FROM sqlite_master").fetchone():
-            database.executescript(TABLES)
+        migrate(database)
         journal = int(min(TRANSACTION_SHARE * self._cap, LARGEST_JOURNAL))
         database.executescript(
             "PRAGMA journal_mode = WAL; PRAGMA synchronous = NORMAL;"
@@ -118,7 +131,10 @@ class Store:
             raise
         except (sqlite3.DatabaseError, json.JSONDecodeError):
             return "is damaged"
-        same = all(own[key] == self._line[key] for own in old for key in ("names", "points"))
+
+        # These give the arrays their shapes. Version 1 has neither the last two nor such arrays.
+        keys = ("names", "points", "magnets", "monitors")
+        same = all(own[key] == self._line[key] for own in old for key in keys if own.get(key))
         return "" if same else "is of another line"
 
     def _set_aside(self, reason: str) -> None:

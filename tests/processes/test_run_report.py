@@ -63,7 +63,7 @@ def test_the_page_tells_a_real_run_after_a_crash(lab, capsys):
     assert any(row[-3:] == ["AUTO", "ES", reason] for row in page.rows)
     before, after = map(int, re.search(rf"Frames (\d+) and (\d+): {re.escape(reason)}", page.text).groups())
     assert before < logged_event(lab, "switch", "to ES").count < after
-    changes = [float(row[3]) for row in page.rows if row and re.fullmatch(r"Q\d\d", row[0])]
+    changes = [float(row[3]) for row in page.rows if len(row) == 4 and re.fullmatch(r"Q\d\d", row[0])]
     np.testing.assert_allclose(changes, last - first, atol=1e-4)
 
 

@@ -12,7 +12,9 @@ import pytest
 from beamwarden.config import InputError, load_config
 from beamwarden.controller.cli import main
 from beamwarden.controller.core import Decision, Mode, State
+from beamwarden.controller.core.limiter import Limiter
 from beamwarden.controller.core.observation import Assessment
+from beamwarden.controller.core.perception import Perception
 from beamwarden.controller.daemon.state_folder import StateFolder
 from beamwarden.controller.runlog import read_run_log
 from beamwarden.controller.runlog.store import Store
@@ -22,7 +24,8 @@ from beamwarden.models.goal.paper import summarise
 
 CONFIG = load_config()
 SETPOINTS = np.linspace(-1, 1, 22) / 3
-CORE = SimpleNamespace(mode=Mode.AUTO, state=State.RL, beta=1, setpoints=SETPOINTS)
+UNFITTED = SimpleNamespace(perception=Perception(CONFIG, Limiter(CONFIG)))
+CORE = SimpleNamespace(mode=Mode.AUTO, state=State.RL, beta=1, setpoints=SETPOINTS, supervisor=UNFITTED)
 
 
 def configured(tmp_path, text):
@@ -63,15 +66,16 @@ def test_the_cap_holds_and_drops_old_frames_before_events(tmp_path):
     folder.mkdir()
     store = Store(folder / "run.sqlite", configured(tmp_path, "controller: {log_megabytes: 1}"))
     for burst in range(30):
-        rest = "AUTO", "RL", 1, 0.9, 0.5, 2.0, 0.1, 0, 0.5, SETPOINTS.tobytes()
+        rest = "AUTO", "RL", 1, 0.9, 0.5, 2.0, 0.1, 0, 0.5, SETPOINTS.tobytes(), bytes(80)
         store.add("frames", [(1.0, 1000 * burst + i, *rest) for i in range(1000)])
         store.add("events", [(1.0, burst, "state", "AUTO", "RL", 1, "text", None)])
         store.add("profiles", [(1.0, burst, "loss", bytes(64_000))] * 5)
+        store.add("fits", [(1.0, burst, "EXPLAINS", 1.0, "", None, bytes(6400), bytes(16 * 22))] * 5)
         assert sum(path.stat().st_size for path in folder.iterdir()) <= 1e6
     store.close()
     log = read_run_log(folder)
     assert log.timeline.count[-1] == 29_999
-    assert 1000 < len(log.timeline.count) < 5000
+    assert 500 < len(log.timeline.count) < 5000
     assert len(log.events) == 30
 
 
@@ -96,7 +100,7 @@ def test_damage_that_shows_only_on_writing_starts_a_new_log(tmp_path):
     with path.open("r+b") as stream:
         stream.seek((page - 1) * 4096)
         stream.write(b"\xff" * 4096)
-    store, rows = Store(path, CONFIG), [(1.0, 7, "AUTO", "RL", 1, *[None] * 7)]
+    store, rows = Store(path, CONFIG), [(1.0, 7, "AUTO", "RL", 1, *[None] * 8)]
     with pytest.raises(sqlite3.DatabaseError, match="malformed"):
         store.add("frames", rows)
     store.add("frames", rows)
@@ -108,9 +112,9 @@ def test_damage_that_shows_only_on_writing_starts_a_new_log(tmp_path):
 def test_a_newer_log_is_refused(tmp_path):
     path = write_log(tmp_path / "run.sqlite")
     with closing(sqlite3.connect(path)) as database:
-        database.execute("PRAGMA user_version = 2")
+        database.execute("PRAGMA user_version = 3")
     for action in (read_run_log, write_log):
-        with pytest.raises(InputError, match="format 2 is newer"):
+        with pytest.raises(InputError, match="format 3 is newer"):
             action(path)
 
 
