@@ -50,7 +50,7 @@ def run(args: argparse.Namespace) -> None:
     print(
         f"Training the {preset.name} preset for {config.line.name}. After a stop, the same command resumes."
     )
-    display = _Display(["policy", *preset.vaes, "thresholds"])
+    display = _ProgressBars(preset.stages())
     with display:
         options = {"seed": args.seed, "device": args.device, "seconds": 60 * args.max_minutes}
         manifest = train(config, preset, args.out, progress=display.show, **options)
@@ -65,7 +65,7 @@ def run(args: argparse.Namespace) -> None:
     print(f"Wrote {args.out}")
 
 
-class _Display(Progress):
+class _ProgressBars(Progress):
     """A bar for each stage, with its time left; plain lines where the output is a file."""
 
     def __init__(self, stages: list[str]) -> None:

@@ -13,8 +13,8 @@ from beamwarden.config.units import MILLI
 from beamwarden.models.arrays import Array
 from beamwarden.models.store.manifest import Effort
 
+from .experiment import Experiment, View
 from .page import BLUE, GREY, ORANGE, RED
-from .study import Study, View
 
 CHANNEL_LABELS = ("X (mm)", "Y (mm)", "X' (mrad)", "Y' (mrad)")
 ERROR_LABEL = "reconstruction error E (mm + mrad)"
@@ -23,29 +23,31 @@ DRIFT_LABEL = "displacement (m)"
 SIZE_COLOURS = {2: ORANGE, 3: BLUE}
 
 
-def draw_envelopes(figure: Figure, study: Study) -> None:
-    line, z = study.beamline.line, study.beamline.z
-    rows = np.linspace(0, len(study.drift) - 1, 9).round().astype(int)
-    shades = ScalarMappable(Normalize(0, study.drift[-1]), colormaps["viridis"])
+def draw_envelopes(figure: Figure, experiment: Experiment) -> None:
+    line = experiment.beamline.line
+    z = experiment.beamline.z
+    rows = np.linspace(0, len(experiment.drift) - 1, 9).round().astype(int)
+    shades = ScalarMappable(Normalize(0, experiment.drift[-1]), colormaps["viridis"])
     panels = figure.subplots(2, 2, sharex=True)
-    magnet = line.magnets[study.magnet]
+    magnet = line.magnets[experiment.magnet]
     for channel, axes in enumerate(panels.flat):
-        axes.axvspan(magnet.entrance, magnet.end + study.drift[-1], color="#eeeeee")
-        for drift, profile in zip(study.drift[rows], study.trajectory(rows), strict=True):
+        axes.axvspan(magnet.entrance, magnet.end + experiment.drift[-1], color="#eeeeee")
+        for drift, profile in zip(experiment.drift[rows], experiment.trajectory(rows), strict=True):
             axes.plot(z, profile[channel] / MILLI, color=shades.to_rgba(drift), linewidth=1)
         axes.set(ylabel=CHANNEL_LABELS[channel], xlabel="z (m)" if channel > 1 else "", xlim=(0, z[-1]))
-    for axes in panels[0]:
-        axes.axhline(line.pipe_radius / MILLI, color=RED, linestyle="--", label="pipe")
+    for axes, aperture in zip(panels[0], experiment.beamline.aperture(z), strict=True):
+        axes.plot(z, aperture / MILLI, color=RED, linestyle="--", label="pipe")
     panels[0, 0].legend(loc="upper left")
     figure.colorbar(shades, ax=panels, label=f"{magnet.name} {DRIFT_LABEL}")
 
 
-def draw_latent_space(figure: Figure, study: Study, test: View, moving: View) -> None:
+def draw_latent_space(figure: Figure, experiment: Experiment, test: View, moving: View) -> None:
     """A column for each colouring; the 3-D view above its three projections."""
-    points, count = np.concatenate([test.latent, moving.latent]), len(test.latent)
+    points = np.concatenate([test.latent, moving.latent])
+    count = len(test.latent)
     colourings = [
         (ERROR_LABEL, np.concatenate([test.error, moving.error]), LogNorm()),
-        (DRIFT_LABEL, np.concatenate([np.zeros(count), study.drift]), Normalize()),
+        (DRIFT_LABEL, np.concatenate([np.zeros(count), experiment.drift]), Normalize()),
         (DISTANCE_LABEL, np.concatenate([test.distance, moving.distance]), Normalize()),
     ]
     figure.set_layout_engine("constrained", rect=(0, 0, 0.97, 1))  # it overlooks the last z label
@@ -65,7 +67,7 @@ def draw_latent_space(figure: Figure, study: Study, test: View, moving: View) ->
                 figure.colorbar(track, ax=axes, location="top", label=label, shrink=0.9, pad=0)
 
 
-def draw_drift(figure: Figure, study: Study, test: View, moving: View, tau: float) -> None:
+def draw_drift(figure: Figure, experiment: Experiment, test: View, moving: View, tau: float) -> None:
     panels = figure.subplots(1, 2)
     for axes, label, familiar, drifting in (
         (panels[0], DISTANCE_LABEL, test.distance, moving.distance),
@@ -73,8 +75,8 @@ def draw_drift(figure: Figure, study: Study, test: View, moving: View, tau: floa
     ):
         low, high = np.percentile(familiar, [5, 95])
         axes.axhspan(low, high, color=GREY, alpha=0.2, linewidth=0, label="familiar, 5 to 95 %")
-        axes.plot(study.drift, drifting, color=BLUE, label="moving magnet")
-        axes.set(xlabel=DRIFT_LABEL, ylabel=label, xlim=(0, study.drift[-1]), ylim=(0, None))
+        axes.plot(experiment.drift, drifting, color=BLUE, label="moving magnet")
+        axes.set(xlabel=DRIFT_LABEL, ylabel=label, xlim=(0, experiment.drift[-1]), ylim=(0, None))
     panels[0].axhline(np.sqrt(tau), color=ORANGE, linestyle="--", label="threshold √τ")
     panels[0].set_ylim(0, 1.1 * max(np.sqrt(tau), moving.distance.max()))
     figure.legend(*panels[0].get_legend_handles_labels(), loc="outside upper center", ncols=3)

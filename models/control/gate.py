@@ -78,8 +78,11 @@ class Gate:
     """A detector with thresholds. Without `residual_limit` it is the paper's rule: the distance alone."""
 
     def __init__(self, detector: Detector, tau: float, residual_limit: float | None) -> None:
-        self.detector, self.tau, self.residual_limit = detector, tau, residual_limit
-        self.binning, self.cloud = detector.vae.binning, detector.cloud
+        self.detector = detector
+        self.tau = tau
+        self.residual_limit = residual_limit
+        self.binning = detector.vae.binning
+        self.cloud = detector.cloud
         self.latent_size = detector.cloud.shape[1]
 
     def read(self, profile: Array) -> Reading:

@@ -7,6 +7,7 @@ import numpy as np
 from beamwarden.models.arrays import Array
 
 Tensors = Mapping[str, Array]
+Network = Callable[[Array], Array]
 
 
 def relu(x: Array) -> Array:
@@ -21,7 +22,7 @@ def silu(x: Array) -> Array:
 class Mlp:
     """The linear layers stored as `PREFIX.N.weight` and `PREFIX.N.bias`, with an activation between them."""
 
-    def __init__(self, tensors: Tensors, prefix: str, activation: Callable[[Array], Array]) -> None:
+    def __init__(self, tensors: Tensors, prefix: str, activation: Network) -> None:
         numbers = sorted({int(key.split(".")[1]) for key in tensors if key.startswith(prefix + ".")})
         self._layers = [(tensors[f"{prefix}.{n}.weight"].T, tensors[f"{prefix}.{n}.bias"]) for n in numbers]
         self._activation = activation

@@ -1,4 +1,4 @@
-"""The VAEs as torch modules: a small dense one, and the convolutional one of the paper's appendix."""
+"""The convolutional VAE of the paper's appendix, as a torch module."""
 
 from itertools import pairwise
 
@@ -7,33 +7,68 @@ from torch import Tensor, nn
 
 from beamwarden.models.arrays import CHANNELS, Array
 
-from .mlp import Tensors
-from .vae import Network
+from .layers import Conv, Doubling, Merge, Residual, Spread
+from .mlp import Network, Tensors
 
 PAPER_CHANNELS = (32, 64, 128, 256, 256, 256)  # at 4000, 2000, 1000, 500, 250 and 125 points
 PAPER_DENSE = 128
-GROUPS = 8  # of GroupNorm; the paper gives no number
-DENSE_WIDTH = 256
 FIRST_LOG_VARIANCE = -6.0  # from 0, the means spread far beyond N(0, I) to outgrow the sampling noise
 
 
-class VaeNetwork(nn.Module):
-    """Takes scaled profiles of shape (n, 4, points)."""
+class PaperVae(nn.Module):
+    """Two residual blocks before each halving of the length; the decoder is the mirror image.
 
-    def __init__(self, encoder: nn.Module, decoder: nn.Module, hidden: int, latent: int) -> None:
+    It takes scaled profiles of shape (n, 4, points). With no `channels` it is the core alone, which
+    has no convolutions. `plain` gives the layers of the models that version 0.1.0 trained.
+    """
+
+    def __init__(
+        self, points: int, latent: int, channels: tuple[int, ...] = PAPER_CHANNELS, *, plain: bool = False
+    ) -> None:
         super().__init__()
-        self.encoder, self.decoder = encoder, decoder
-        self.mean, self.log_variance = nn.Linear(hidden, latent), nn.Linear(hidden, latent)
+        down: list[nn.Module] = [Conv(CHANNELS, channels[0])] if channels else []
+        up: list[nn.Module] = [Conv(channels[0], CHANNELS)] if channels else []
+        for fine, coarse in pairwise(channels):
+            down.append(nn.Sequential(Residual(fine), Residual(fine), Conv(fine, coarse, stride=2)))
+            up.insert(0, nn.Sequential(Doubling(coarse, fine, points), Residual(fine), Residual(fine)))
+            points = (points + 1) // 2
+
+        last = channels[-1] if channels else CHANNELS
+        down.append(Conv(last, 1) if plain else Merge(last, points))
+        up.insert(0, Conv(1, last) if plain else Spread(last, points))
+
+        hidden = [PAPER_DENSE] * (1 if plain else 2)
+        self.down = nn.Sequential(*down)
+        self.compress = nn.Sequential(nn.Flatten(), *_dense_layers([points, *hidden, latent]))
+        self.mean = nn.Linear(latent, latent)
+        self.log_variance = nn.Linear(latent, latent)
+        self.expand = nn.Sequential(*_dense_layers([latent, *hidden, points]), nn.Unflatten(1, (1, points)))
+        self.up = nn.Sequential(*up)
         nn.init.constant_(self.log_variance.bias, FIRST_LOG_VARIANCE)
 
     def posterior(self, profiles: Tensor) -> tuple[Tensor, Tensor]:
-        hidden = self.encoder(profiles)
-        return self.mean(hidden), self.log_variance(hidden)
+        merged = self.down(profiles)
+        with torch.autocast(profiles.device.type, enabled=False):
+            hidden = self.compress(merged.float())
+            return self.mean(hidden), self.log_variance(hidden)
 
-    def loss(self, profiles: Tensor, kl_weight: float) -> Tensor:
+    def decode(self, latent: Tensor) -> Tensor:
+        with torch.autocast(latent.device.type, enabled=False):
+            merged = self.expand(latent)
+        rebuilt: Tensor = self.up(merged).float()
+        return rebuilt
+
+    def loss(self, profiles: Tensor, wanted: Tensor, kl_weight: float) -> Tensor:
         mean, log_variance = self.posterior(profiles)
         drawn = mean + torch.exp(log_variance / 2) * torch.randn_like(mean)
-        return vae_loss(profiles, self.decoder(drawn).view_as(profiles), mean, log_variance, kl_weight)
+        return vae_loss(wanted, self.decode(drawn), mean, log_variance, kl_weight)
+
+
+def _dense_layers(sizes: list[int]) -> list[nn.Module]:
+    layers: list[nn.Module] = []
+    for inputs, outputs in pairwise(sizes):
+        layers += [nn.Linear(inputs, outputs), nn.SiLU()]
+    return layers[:-1]
 
 
 def vae_loss(true: Tensor, rebuilt: Tensor, mean: Tensor, log_variance: Tensor, kl_weight: float) -> Tensor:
@@ -42,74 +77,23 @@ def vae_loss(true: Tensor, rebuilt: Tensor, mean: Tensor, log_variance: Tensor, 
     return nn.functional.mse_loss(rebuilt, true) + kl_weight * divergence
 
 
-class DenseVae(VaeNetwork):
-    def __init__(self, points: int, latent: int) -> None:
-        size, width = CHANNELS * points, DENSE_WIDTH
-        encoder = nn.Sequential(nn.Linear(size, width), nn.SiLU(), nn.Linear(width, width // 2), nn.SiLU())
-        decoder = nn.Sequential(
-            nn.Linear(latent, width), nn.SiLU(), nn.Linear(width, width), nn.SiLU(), nn.Linear(width, size)
-        )
-        super().__init__(encoder, decoder, width // 2, latent)
-
-    def posterior(self, profiles: Tensor) -> tuple[Tensor, Tensor]:
-        return super().posterior(profiles.flatten(1))
-
-
-class _Residual(nn.Sequential):
-    def __init__(self, channels: int) -> None:
-        super().__init__()
-        for _ in range(2):
-            self.extend(
-                [nn.Conv1d(channels, channels, 3, padding=1), nn.GroupNorm(GROUPS, channels), nn.SiLU()]
-            )
-
-    def forward(self, x: Tensor) -> Tensor:
-        summed: Tensor = x + super().forward(x)  # type: ignore[no-untyped-call]
-        return summed
-
-
-class PaperVae(VaeNetwork):
-    """Two residual blocks before each halving of the length; the decoder is the mirror image."""
-
-    def __init__(self, points: int, latent: int) -> None:
-        first, last = PAPER_CHANNELS[0], PAPER_CHANNELS[-1]
-        down: list[nn.Module] = [nn.Conv1d(CHANNELS, first, 3, padding=1)]
-        up: list[nn.Module] = [nn.Conv1d(first, CHANNELS, 3, padding=1)]
-        for fine, coarse in pairwise(PAPER_CHANNELS):
-            halve = nn.Conv1d(fine, coarse, 3, stride=2, padding=1)
-            double = nn.ConvTranspose1d(coarse, fine, 3, stride=2, padding=1, output_padding=1 - points % 2)
-            down.append(nn.Sequential(_Residual(fine), _Residual(fine), halve))
-            up.insert(0, nn.Sequential(double, _Residual(fine), _Residual(fine)))
-            points = (points + 1) // 2
-        down.append(nn.Conv1d(last, 1, 3, padding=1))
-        up.insert(0, nn.Conv1d(1, last, 3, padding=1))
-        compress = nn.Sequential(
-            nn.Flatten(), nn.Linear(points, PAPER_DENSE), nn.SiLU(), nn.Linear(PAPER_DENSE, latent)
-        )
-        expand = nn.Sequential(
-            nn.Linear(latent, PAPER_DENSE),
-            nn.SiLU(),
-            nn.Linear(PAPER_DENSE, points),
-            nn.Unflatten(1, (1, points)),
-        )
-        encoder, decoder = (
-            nn.Sequential(nn.Sequential(*down), compress),
-            nn.Sequential(expand, nn.Sequential(*up)),
-        )
-        super().__init__(encoder, decoder, latent, latent)
+_PLAIN_NAMES = {"down": "encoder.0", "compress": "encoder.1", "expand": "decoder.0", "up": "decoder.1"}
 
 
 def frozen_paper_vae(tensors: Tensors) -> tuple[Network, Network]:
     """The encoder's mean and the decoder, on NumPy arrays."""
-    network = PaperVae(tensors["centre"].shape[1], len(tensors["mean.bias"]))
-    network.load_state_dict({key: torch.tensor(tensors[key]) for key in network.state_dict()})
+    plain = "encoder.0.0.weight" in tensors
+    network = PaperVae(tensors["centre"].shape[1], len(tensors["mean.bias"]), plain=plain)
+    stored_names = _PLAIN_NAMES if plain else {}
+    for name, part in network.named_children():
+        prefix = stored_names.get(name, name)
+        part.load_state_dict({key: torch.tensor(tensors[f"{prefix}.{key}"]) for key in part.state_dict()})
     network.eval().requires_grad_(False)
 
     def encode(scaled: Array) -> Array:
         return network.posterior(torch.from_numpy(scaled))[0].numpy()
 
     def decode(latent: Array) -> Array:
-        rebuilt: Array = network.decoder(torch.tensor(latent, dtype=torch.float32)).numpy()
-        return rebuilt
+        return network.decode(torch.tensor(latent, dtype=torch.float32)).numpy()
 
     return encode, decode

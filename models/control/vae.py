@@ -1,21 +1,18 @@
 """A frozen VAE: profiles to latent means, and back."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from beamwarden.models.arrays import Array, Binning
 
-from .mlp import Mlp, Tensors, silu
-
-Network = Callable[[Array], Array]
+from .mlp import Mlp, Network, Tensors, silu
 
 
 class Vae:
     """Works on binned profiles of shape (n, 4, bins), in metres and radians."""
 
     def __init__(self, tensors: Tensors, points: int) -> None:
-        self._centre, self._scale = tensors["centre"], tensors["scale"]
+        self._centre = tensors["centre"]
+        self._scale = tensors["scale"]
         self.binning = Binning(points, self._centre.shape[1])
         self.is_dense = "encoder.0.weight" in tensors
         self._encode, self._decode = _dense(tensors) if self.is_dense else _convolutional(tensors)
@@ -30,8 +27,10 @@ class Vae:
 
 
 def _dense(tensors: Tensors) -> tuple[Network, Network]:
-    encoder, decoder = Mlp(tensors, "encoder", silu), Mlp(tensors, "decoder", silu)
-    weight, bias = tensors["mean.weight"].T, tensors["mean.bias"]
+    encoder = Mlp(tensors, "encoder", silu)
+    decoder = Mlp(tensors, "decoder", silu)
+    weight = tensors["mean.weight"].T
+    bias = tensors["mean.bias"]
     return lambda scaled: silu(encoder(scaled.reshape(len(scaled), -1))) @ weight + bias, decoder
 
 

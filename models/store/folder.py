@@ -13,51 +13,22 @@ from pydantic import ValidationError
 
 from beamwarden.config.errors import InputError
 from beamwarden.config.schema import Config, load_config
-from beamwarden.models.control.gate import Detector, Gate, LatentReference
 from beamwarden.models.control.mlp import Tensors
-from beamwarden.models.control.policy import Policy
-from beamwarden.models.control.vae import Vae
 
 from .manifest import FORMAT_VERSION, Manifest, line_difference
+from .model import RULES, Model
+
+__all__ = ["MANIFEST", "SHIPPED", "Model", "load_model", "require_free", "save_model"]
 
 SHIPPED = Path(__file__).parents[1] / "shipped"
 MANIFEST = "model.json"
 MAX_MANIFEST_BYTES = 4_000_000
-ROUNDING = 1e-9  # T/m
-RULES = ("hybrid", "paper")
-
-
-class Model:
-    """A trained policy with its gates. Get one from `load_model`."""
-
-    def __init__(self, path: Path, manifest: Manifest, parts: Mapping[str, Tensors]) -> None:
-        self.path, self.manifest, self.parts = path, manifest, parts
-        points = manifest.line.points
-        self.policy = Policy(parts["policy"], points)
-        self.detectors = {name: build_detector(parts[name], points) for name in parts if name != "policy"}
-
-    def gate_for(self, rule: str = "hybrid") -> Gate:
-        """The gate of the supervisor rule `hybrid` or `paper`."""
-        settings = self.manifest.gates[rule]
-        return Gate(self.detectors[settings.vae], settings.tau, settings.residual_limit)
-
-    def hindered_magnets(self, config: Config) -> list[str]:
-        """Those that the policy would move further than this config's windows and locks allow."""
-        low, high = np.transpose(config.windows())
-        outside = (self.policy.low < low - ROUNDING) | (self.policy.high > high + ROUNDING)
-        hindered = np.where(config.locks(), self.policy.high > self.policy.low, outside)
-        return [config.line.names[i] for i in np.flatnonzero(hindered)]
-
-
-def build_detector(tensors: Tensors, points: int) -> Detector:
-    reference = LatentReference(tensors["latent_mean"], tensors["latent_precision"])
-    return Detector(Vae(tensors, points), reference, tensors["cloud"])
 
 
 def load_model(path: str | Path | None = None, config: Config | None = None) -> Model:
     """The model in this folder, or the shipped one.
 
-    Raises `InputError` if it is damaged, or was trained for another line than that of `config`.
+    Raises `InputError` if it is damaged, or was trained for another line or goal than that of `config`.
     """
     folder = SHIPPED if path is None else Path(path)
     manifest = _read_manifest(folder)
@@ -67,13 +38,22 @@ def load_model(path: str | Path | None = None, config: Config | None = None) -> 
         _try_out(model)
     except (LookupError, ValueError, RuntimeError) as error:
         raise InputError(f"{folder}: the model is damaged: its parts do not fit ({error!r:.200})") from None
-    if config and (difference := line_difference(manifest.line, config.line)):
-        which = "the shipped model" if path is None else f"{folder}: this model"
+    if config:
+        _require_match(manifest, config, "the shipped model" if path is None else f"{folder}: this model")
+    return model
+
+
+def _require_match(manifest: Manifest, config: Config, which: str) -> None:
+    if difference := line_difference(manifest.line, config.line):
         raise InputError(
             f"{which} was trained for another line, {manifest.line.name!r}: {difference}. "
             "Make one for this line with 'beamwarden train', and name it with --model"
         )
-    return model
+    if difference := manifest.goal_difference(config):
+        raise InputError(
+            f"{which} was trained for another goal: {difference}. "
+            "Make one for this goal with 'beamwarden train', and name it with --model"
+        )
 
 
 def require_free(folder: Path) -> None:
@@ -84,16 +64,24 @@ def require_free(folder: Path) -> None:
         raise InputError(f"{folder}: cannot write there: {nearest} is not a writable folder")
 
 
-def save_model(folder: Path, manifest: Manifest, parts: Mapping[str, Tensors]) -> None:
-    """Fill a new or empty folder. The manifest comes last, so a part of a model never loads."""
+def save_model(
+    folder: Path, manifest: Manifest, parts: Mapping[str, Tensors], notes: Mapping[str, str] | None = None
+) -> Manifest:
+    """Fill a new or empty folder. The manifest comes last, so a part of a model never loads.
+
+    `notes` are further text files, by name. Returns the manifest as saved, with its checksums.
+    """
     require_free(folder)
     files = {
         name: safetensors.numpy.save({key: np.ascontiguousarray(value) for key, value in tensors.items()})
         for name, tensors in parts.items()
     }
     checksums = {name: hashlib.sha256(content).hexdigest() for name, content in files.items()}
-    text = manifest.model_copy(update={"checksums": checksums}).model_dump_json(indent=1) + "\n"
-    contents = {f"{name}.safetensors": content for name, content in files.items()} | {MANIFEST: text.encode()}
+    manifest = manifest.model_copy(update={"checksums": checksums})
+    texts = {**(notes or {}), MANIFEST: manifest.model_dump_json(indent=1) + "\n"}
+    contents = {f"{name}.safetensors": content for name, content in files.items()}
+    contents |= {name: text.encode() for name, text in texts.items()}
+
     folder.mkdir(parents=True, exist_ok=True)  # one that exists may be a mount point, or the working folder
     with tempfile.TemporaryDirectory(".draft", ".", folder) as draft:
         for name, content in contents.items():
@@ -103,6 +91,7 @@ def save_model(folder: Path, manifest: Manifest, parts: Mapping[str, Tensors]) -
                 os.fsync(stream.fileno())
         for name in contents:
             Path(draft, name).rename(folder / name)
+    return manifest
 
 
 def _read_manifest(folder: Path) -> Manifest:

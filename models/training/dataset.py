@@ -12,76 +12,67 @@ from beamwarden.models.familiar import draw_setpoints, draw_source
 from beamwarden.models.noise import noise_levels
 from beamwarden.models.optics.beamline import Beamline
 
-CHUNK_VALUES = 1_000_000  # per channel; bounds the memory of one batch of profiles
-SETTLING_STEPS = 4
+from .regime import Deviations, Regime, nominal_regime
+
+CHUNK_VALUES = 250_000  # per channel; bounds the memory of one batch of profiles
 
 
 @dataclass(frozen=True)
 class Cases:
-    """One row per profile. `gains` and `displacements` are the machine's errors."""
+    """One row per profile. A machine is as in `Regime`, with a source of its own."""
 
-    source: Array
+    machines: Array
     setpoints: Array
-    gains: Array
-    displacements: Array
 
     def __len__(self) -> int:
-        return len(self.source)
+        return len(self.machines)
 
     def __getitem__(self, rows: Any) -> "Cases":
-        return Cases(self.source[rows], self.setpoints[rows], self.gains[rows], self.displacements[rows])
+        return Cases(self.machines[rows], self.setpoints[rows])
 
 
 class Sampler:
-    """Draws cases from the familiar regime, and measures their profiles."""
+    """Draws cases from a regime, the config's own unless one is given, and measures their profiles."""
 
-    def __init__(self, config: Config, seed: int | list[int]) -> None:
-        self.config, self.beamline = config, Beamline(config.line)
+    def __init__(self, config: Config, seed: int | list[int], regime: Regime | None = None) -> None:
+        self.config = config
+        self.regime = regime or nominal_regime(config)
+        self.beamline = Beamline(config.line)
         self.rng = np.random.default_rng(seed)
 
-    def draw(self, count: int, *, imperfect: float = 0.0) -> Cases:
-        """Starts of episodes. The share `imperfect` is on machines with errors within the tolerances."""
-        familiar, tolerance, rng = self.config.familiar, self.config.training, self.rng
-        setpoints = draw_setpoints(self.beamline.reference, familiar, rng, count).astype(np.float32)
-        flawed = (rng.random((count, 1)) < imperfect).astype(np.float32)
-
-        def errors(limit: float) -> Array:  # three in ten sit at the limit, since a tolerance includes it
-            spread: Array = np.clip(3 * rng.random(setpoints.shape, np.float32) - 1.5, -1, 1)
-            return flawed * spread * limit
-
-        source = draw_source(self.beamline.source, familiar, rng, count)
-        return Cases(
-            source, setpoints, 1 + errors(tolerance.gain_tolerance), errors(tolerance.position_tolerance)
+    def draw(self, count: int, deviations: Deviations | None = None, share: float = 1.0) -> Cases:
+        """Starts of episodes. About that share of them are on machines with these deviations."""
+        machines = np.tile(self.regime.machine.astype(np.float32), (count, 1))
+        columns = self.beamline.columns.source
+        machines[:, columns] = draw_source(
+            self.regime.machine[columns], self.config.familiar, self.rng, count
         )
-
-    def draw_in_operation(self, count: int, policy: Policy) -> Cases:
-        """Starts, the reference tune, and the policy's work: on its way, settled, and after a source jump."""
-        cases = self.draw(count, imperfect=0.5)
-        kind = self.rng.integers(10, size=count)
-        cases.setpoints[kind == 0] = self.beamline.reference
-        steps = np.where(kind < 5, 0, self.rng.integers(1, SETTLING_STEPS + 1, count))
-        for step in range(SETTLING_STEPS):
-            cases.setpoints[steps > step] = self.act(cases[steps > step], policy)
-        cases.source[kind > 7] = self.draw(int((kind > 7).sum())).source
-        return cases
+        if deviations:
+            rows = self.rng.random(count) < share
+            machines[rows] += deviations(self.rng, int(rows.sum()))
+        return Cases(machines, draw_setpoints(self.regime.tune, self.config.familiar, self.rng, count))
 
     def act(self, cases: Cases, policy: Policy) -> Array:
         """The setpoints after one write of the policy, within the step limit."""
-        wanted = [
-            policy.from_binned(self.measure(part, policy.binning)) for part in chunks(cases, policy.binning)
-        ]
-        step = self.config.limits.step
-        moved: Array = np.clip(np.concatenate(wanted), cases.setpoints - step, cases.setpoints + step)
+        return self.limited(cases.setpoints, policy.from_binned(self.measure(cases, policy.binning)))
+
+    def limited(self, setpoints: Array, wanted: Array) -> Array:
+        step = np.array([own.step or self.config.limits.step for own in self.config.magnet_limits()])
+        moved: Array = np.clip(wanted, setpoints - step, setpoints + step)
         return moved
 
+    def as_solved(self, cases: Cases) -> Array:
+        """As `Beamline` takes them, with fields in place of gains."""
+        rows = cases.machines.astype(np.float64)
+        rows[:, self.beamline.columns.fields] *= cases.setpoints @ self.beamline.wiring.T
+        return rows
+
     def solve(self, cases: Cases, binning: Binning) -> Array:
-        return self.beamline.solve_binned(
-            binning, cases.gains * cases.setpoints, cases.source, cases.displacements
-        )
+        return self.beamline.binned(self.as_solved(cases), binning).astype(np.float32)
 
     def measure(self, cases: Cases, binning: Binning) -> Array:
         """Binned profiles, with the noise that is left after binning."""
-        profiles = self.solve(cases, binning).astype(np.float32)
+        profiles = self.solve(cases, binning)
         level = (noise_levels(self.config.noise) / np.sqrt(binning.counts)).astype(np.float32)
         profiles += level * self.rng.standard_normal(profiles.shape, np.float32)
         return profiles
@@ -94,11 +85,12 @@ def chunks(cases: Cases, binning: Binning, limit: int = CHUNK_VALUES) -> list[Ca
 
 def centre_and_scale(profiles: Array) -> dict[str, Array]:
     """The mean profile, and each channel's spread about it."""
-    centre = profiles.mean(axis=0, dtype=np.float64)
-    scale = np.sqrt(((profiles - centre) ** 2).mean(axis=(0, 2)))[:, None] + 1e-9
-    return {"centre": centre.astype(np.float32), "scale": scale.astype(np.float32)}
+    centre = profiles.mean(axis=0, dtype=np.float64).astype(np.float32)
+    spread = np.sqrt(np.square(profiles - centre).mean(axis=(0, 2), dtype=np.float64))
+    return {"centre": centre, "scale": (spread[:, None] + 1e-9).astype(np.float32)}
 
 
 def split(cases: Cases, sizes: tuple[int, int, int]) -> tuple[Cases, Cases, Cases]:
-    first, second = sizes[0], sizes[0] + sizes[1]
+    first = sizes[0]
+    second = first + sizes[1]
     return cases[:first], cases[first:second], cases[second:]

@@ -2,32 +2,43 @@
 
 import math
 import platform
+from collections.abc import Iterator
 from dataclasses import asdict
+from functools import cached_property
 from importlib.metadata import version
 from pathlib import Path
 
-import numpy as np
 import torch
 
 from beamwarden.config.errors import InputError
 from beamwarden.config.schema import Config
-from beamwarden.models.arrays import Array
-from beamwarden.models.control.gate import Detector, Gate, LatentReference, thresholds
+from beamwarden.models.arrays import Array, Binning
 from beamwarden.models.control.policy import Policy
-from beamwarden.models.control.vae import Vae
-from beamwarden.models.store.folder import build_detector, require_free, save_model
+from beamwarden.models.store.folder import require_free, save_model
 from beamwarden.models.store.manifest import TRAINED_ON, Effort, GateSettings, Manifest
+from beamwarden.models.store.model import build_detector
 
-from .dataset import Cases, Sampler, split
-from .ddpg import PolicyLearner
-from .presets import Preset, VaePlan
-from .quality import examine, policy_quality, reward_floor, shortfalls
-from .stages import Progress, Workshop
-from .vae_learner import VaeLearner
+from .actor_fit import ActorFit, mean_costs
+from .calibration import examine, false_alarms, gate_settings, latent_reference, within
+from .checkpoints import Checkpoints
+from .dataset import Cases, Sampler, chunks, split
+from .ddpg import DdpgLearner
+from .dense_vae import DenseVaeLearner
+from .operation import in_batches, profiles_in_operation
+from .paper_vae import CoreLearner, TrainingSet, WholeLearner
+from .presets import DenseVaePlan, PaperVaePlan, Preset
+from .quality import policy_quality, reward_floor, shortfalls
+from .rounds import Learner, Progress, no_progress
 
-CLOUD_POINTS = 1000
-FIT_PROFILES = 40_000
-POLICY_SHARE, VAE_SHARE, CALIBRATION_SHARE = 0.4, 0.45, 0.15  # of a time limit
+# Shares of a time limit
+POLICY_SHARE = 0.4
+VAE_SHARE = 0.5
+CALIBRATION_SHARE = 0.1
+FIRST_STAGE_SHARE = 0.7  # of a network's time, at most, for the actor's fit or a VAE's core
+
+FLOOR_EPISODES = 10  # times those on which the quality is measured
+RAW_BATCH_VALUES = 64_000  # per channel; bounds the memory of a convolutional VAE
+TRAINING, VALIDATION, TEST = range(3)
 _LIBRARIES = ("beamwarden", "torch", "stable-baselines3", "gymnasium", "numpy", "numba")
 
 
@@ -39,7 +50,7 @@ def train(
     seed: int = 0,
     device: str = "cpu",
     seconds: float = math.inf,
-    progress: Progress = lambda stage, share, remark: None,
+    progress: Progress = no_progress,
 ) -> Manifest:
     """Train into the new folder `out`. Checkpoints lie beside it, in `OUT.partial`, until it is complete."""
     out = out.resolve()
@@ -48,46 +59,22 @@ def train(
     torch.set_flush_denormal(True)  # Adam's moments underflow, and denormal arithmetic is slow
     sections = config.model_dump(mode="json", include=set(TRAINED_ON))
     recipe = {"seed": seed, "preset": asdict(preset), "config": sections}
-    workshop = Workshop(out.with_name(out.name + ".partial"), recipe, progress)
-    parts: dict[str, dict[str, Array]] = {}
-    effort: dict[str, Effort] = {}
+    checkpoints = Checkpoints(out.with_name(out.name + ".partial"), recipe, progress)
+    run = _Run(config, preset, seed, device, checkpoints)
 
-    parts["policy"], effort["policy"] = workshop.train(
-        "policy", PolicyLearner(config, preset.policy, seed, device), seconds * POLICY_SHARE
-    )
-    policy, sampler = Policy(parts["policy"], config.line.points), Sampler(config, [seed, 3])
-    quality = policy_quality(sampler, policy, preset.episodes)
-    floor = reward_floor(sampler, policy, preset.episodes)
+    run.train_policy(seconds * POLICY_SHARE)
+    sampler = Sampler(config, [seed, 2])
+    run.quality |= policy_quality(sampler, run.policy, preset.episodes)
+    floor = reward_floor(sampler, run.policy, FLOOR_EPISODES * preset.episodes)
 
-    training, validation, test = draw_data_set(sampler, preset, policy)
-    planned = sum(plan.updates for plan in preset.vaes.values())
     examination = seconds * CALIBRATION_SHARE / (len(preset.vaes) + 2 * len(preset.gates))
-    for name, plan in preset.vaes.items():
-        learner = VaeLearner(config, plan, training, seed, device)
-        parts[name], effort[name] = workshop.train(
-            name, learner, seconds * VAE_SHARE * plan.updates / planned
-        )
-        parts[name] |= _latent_reference(sampler, parts[name], plan, training, examination)
+    for name in preset.vaes:
+        run.train_vae(name, seconds * VAE_SHARE / len(preset.vaes), examination)
 
     gates: dict[str, GateSettings] = {}
-    for rule, name in preset.gates.items():
+    for rule in preset.gates:
         progress("thresholds", len(gates) / len(preset.gates), rule)
-        detector, rate = build_detector(parts[name], config.line.points), config.training.false_alarm_rate
-        held_out = examine(sampler, detector, validation, examination)
-        tau, limit = thresholds(held_out, rate, with_residual=rule == "hybrid")
-        gates[rule] = GateSettings(
-            vae=name,
-            tau=tau,
-            residual_limit=limit,
-            false_alarm_rate=rate,
-            calibration_profiles=len(held_out.d2),
-            calibrated_on="simulation",
-        )
-        scores = Gate(detector, tau, limit).scores(examine(sampler, detector, test, examination))
-        quality |= {
-            f"{rule}_false_alarm_rate": float((scores > 1).mean()),
-            f"{rule}_test_profiles": len(scores),
-        }
+        gates[rule] = run.calibrate(rule, examination)
     progress("thresholds", 1.0, "")
 
     manifest = Manifest(
@@ -99,35 +86,107 @@ def train(
         checksums={},
         gates=gates,
         reward_floor=floor,
-        effort=effort,
-        quality=quality,
-        warnings=shortfalls(quality, gates, effort),
+        effort=run.effort,
+        quality=run.quality,
+        warnings=shortfalls(run.quality, gates, run.effort),
     )
-    save_model(out, manifest, parts)
-    workshop.clear()
+    manifest = save_model(out, manifest, run.parts)
+    checkpoints.clear()
     return manifest
 
 
-def draw_data_set(sampler: Sampler, preset: Preset, policy: Policy) -> tuple[Cases, Cases, Cases]:
-    count = sum(preset.split)
-    return split(
-        sampler.draw_in_operation(count, policy) if preset.rollouts else sampler.draw(count), preset.split
-    )
+class _Run:
+    """The stages of one training, and what they have made so far."""
 
+    def __init__(self, config: Config, preset: Preset, seed: int, device: str, checkpoints: Checkpoints):
+        self.parts: dict[str, dict[str, Array]] = {}
+        self.effort: dict[str, Effort] = {}
+        self.quality: dict[str, float] = {}
+        self._config = config
+        self._points = config.line.points
+        self._preset = preset
+        self._seed = seed
+        self._device = device
+        self._checkpoints = checkpoints
+        self._sampler = Sampler(config, [seed, 3])
 
-def _latent_reference(
-    sampler: Sampler, tensors: dict[str, Array], plan: VaePlan, cases: Cases, seconds: float
-) -> dict[str, Array]:
-    reference = LatentReference.standard(plan.latent)
-    detector = Detector(Vae(tensors, sampler.config.line.points), reference, np.empty((0, plan.latent)))
-    is_fitted = plan.reference == "fitted"
-    latents = examine(sampler, detector, cases[: FIT_PROFILES if is_fitted else CLOUD_POINTS], seconds).latent
-    reference = LatentReference.fitted(latents) if is_fitted else reference
-    return {
-        "latent_mean": reference.mean,
-        "latent_precision": reference.precision,
-        "cloud": latents[:CLOUD_POINTS],
-    }
+    @property
+    def policy(self) -> Policy:
+        return Policy(self.parts["policy"], self._points)
+
+    def train_policy(self, seconds: float) -> None:
+        """After a fit, DDPG's actor is kept only if it does better on fresh draws."""
+        if not self._preset.fit:
+            self.parts["policy"] = self._run_ddpg(None, seconds)
+            return
+
+        fit = ActorFit(Sampler(self._config, [self._seed, 1]), self._preset.fit)
+        used = self._learn("actor fit", fit, seconds * FIRST_STAGE_SHARE)
+        fitted = fit.freeze()
+        candidates = [fitted, self._run_ddpg(fitted, max(seconds - used, seconds * (1 - FIRST_STAGE_SHARE)))]
+        before, after = mean_costs(Sampler(self._config, [self._seed, 6]), candidates, self._preset.episodes)
+        self.parts["policy"] = candidates[after < before]
+        self.quality |= {"cost_before_ddpg": before, "cost_after_ddpg": after}
+
+    def train_vae(self, name: str, seconds: float, examination: float) -> None:
+        plan = self._preset.vaes[name]
+        if isinstance(plan, DenseVaePlan):
+            dense = DenseVaeLearner(self._config, plan, self._binned[TRAINING], self._seed)
+            self._learn(name, dense, seconds)
+            tensors = dense.freeze()
+        else:
+            tensors = self._train_paper_vae(name, plan, seconds)
+        familiar = within(examination, self._profiles(name, TRAINING))
+        self.parts[name] = tensors | latent_reference(tensors, self._points, plan.reference, familiar)
+
+    def calibrate(self, rule: str, seconds: float) -> GateSettings:
+        """Set the thresholds on one set of profiles, and count the false alarms on another."""
+        name = self._preset.gates[rule]
+        detector = build_detector(self.parts[name], self._points)
+        held_out = examine(detector, within(seconds, self._profiles(name, VALIDATION)))
+        settings = gate_settings(rule, name, held_out, self._config.training.false_alarm_rate)
+
+        fresh = within(seconds, self._profiles(name, TEST))
+        self.quality |= false_alarms(rule, settings, detector, fresh)
+        return settings
+
+    def _learn(self, name: str, learner: Learner, seconds: float) -> float:
+        """Returns the seconds used."""
+        self.effort[name] = self._checkpoints.train(name, learner, seconds)
+        return self.effort[name].seconds
+
+    def _run_ddpg(self, fitted: dict[str, Array] | None, seconds: float) -> dict[str, Array]:
+        learner = DdpgLearner(self._config, self._preset.ddpg, self._seed, self._device, fitted)
+        self._learn("policy", learner, seconds)
+        return learner.freeze()
+
+    def _train_paper_vae(self, name: str, plan: PaperVaePlan, seconds: float) -> dict[str, Array]:
+        core = CoreLearner(self._raw_training_set, plan, self._seed, self._device)
+        used = self._learn(f"{name} core", core, seconds * FIRST_STAGE_SHARE)
+        whole = WholeLearner(self._raw_training_set, plan, core.network, self._seed, self._device)
+        self._learn(name, whole, max(seconds - used, seconds * (1 - FIRST_STAGE_SHARE)))
+        return whole.freeze()
+
+    def _profiles(self, vae: str, part: int) -> Iterator[Array]:
+        if isinstance(self._preset.vaes[vae], DenseVaePlan):
+            return in_batches(self._binned[part])
+        raw = Binning(self._points, self._points)
+        sampler = Sampler(self._config, [self._seed, 4, part])
+        return (sampler.measure(cases, raw) for cases in chunks(self._starts[part], raw, RAW_BATCH_VALUES))
+
+    @cached_property
+    def _binned(self) -> list[Array]:
+        """The data set of the dense VAEs."""
+        return [profiles_in_operation(self._sampler, self.policy, count) for count in self._preset.split]
+
+    @cached_property
+    def _starts(self) -> tuple[Cases, Cases, Cases]:
+        """The paper's data set."""
+        return split(self._sampler.draw(sum(self._preset.split)), self._preset.split)
+
+    @cached_property
+    def _raw_training_set(self) -> TrainingSet:
+        return TrainingSet(Sampler(self._config, [self._seed, 5]), self._starts[TRAINING])
 
 
 def _require_device(device: str) -> None:

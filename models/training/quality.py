@@ -1,62 +1,48 @@
 """Measure a trained model on fresh draws, and say where it falls short."""
 
-import math
-import time
-
 import numpy as np
-from scipy.stats import betabinom
+from scipy.special import betaln
 
 from beamwarden.models.arrays import Array
-from beamwarden.models.control.gate import Detector, Evidence
 from beamwarden.models.control.policy import Policy
-from beamwarden.models.goal.paper import reward
+from beamwarden.models.goal.judge import Judge
 from beamwarden.models.store.manifest import Effort, GateSettings
 
-from .dataset import CHUNK_VALUES, Cases, Sampler, chunks
-from .environment import EPISODE_FRAMES
+from .dataset import Cases, Sampler
+from .regime import EPISODE_FRAMES
 
 FLOOR_PERCENTILE = 0.5
 CHANCE = 0.01  # an excess of false alarms that is less likely than this is no accident
 
 
 def rewards(sampler: Sampler, cases: Cases) -> Array:
-    """Of the noise-free profiles."""
-    rows = zip(cases.gains * cases.setpoints, cases.source, cases.displacements, strict=True)
-    return np.array([reward(sampler.beamline.solve(*row), sampler.config) for row in rows])
+    """Of the noise-free beams."""
+    goal = Judge(sampler.config).goal
+    return goal.errors(sampler.beamline.sample(sampler.as_solved(cases), goal.places)).reward()
 
 
-def final_rewards(sampler: Sampler, cases: Cases, policy: Policy) -> Array:
-    """After five writes of the policy, which sees noise and keeps the step limit. Changes `cases`."""
+def settled(sampler: Sampler, cases: Cases, policy: Policy) -> Cases:
+    """After five writes of the policy, which sees noise and keeps the step limit."""
     for _ in range(EPISODE_FRAMES):
-        cases.setpoints[:] = sampler.act(cases, policy)
-    return rewards(sampler, cases)
+        cases = Cases(cases.machines, sampler.act(cases, policy))
+    return cases
 
 
 def policy_quality(sampler: Sampler, policy: Policy, episodes: int) -> dict[str, float]:
-    cases = sampler.draw(episodes)
-    earned = final_rewards(sampler, cases, policy)
-    cases.setpoints[:] = sampler.beamline.reference
+    starts = sampler.draw(episodes)
+    earned = rewards(sampler, settled(sampler, starts, policy))
+    untuned = Cases(starts.machines, np.tile(sampler.regime.tune, (episodes, 1)))
     return {
         "policy_mean_reward": float(earned.mean()),
         "policy_p5_reward": float(np.percentile(earned, 5)),
-        "constant_tune_reward": float(rewards(sampler, cases).mean()),
+        "constant_tune_reward": float(rewards(sampler, untuned).mean()),
     }
 
 
 def reward_floor(sampler: Sampler, policy: Policy, episodes: int) -> float:
     """Below this the policy does worse than on nearly every familiar beam and machine."""
-    earned = final_rewards(sampler, sampler.draw(10 * episodes, imperfect=0.5), policy)
-    return float(np.percentile(earned, FLOOR_PERCENTILE))
-
-
-def examine(sampler: Sampler, detector: Detector, cases: Cases, seconds: float = math.inf) -> Evidence:
-    """The detector's view of the cases, or of as many as there is time for."""
-    deadline, binning, parts = time.monotonic() + seconds, detector.vae.binning, []
-    for part in chunks(cases, binning, CHUNK_VALUES if detector.vae.is_dense else CHUNK_VALUES // 16):
-        parts.append(detector.examine(sampler.measure(part, binning)))
-        if time.monotonic() > deadline:
-            break
-    return Evidence.join(parts)
+    starts = sampler.draw(episodes, sampler.regime.errors, share=0.5)
+    return float(np.percentile(rewards(sampler, settled(sampler, starts, policy)), FLOOR_PERCENTILE))
 
 
 def shortfalls(
@@ -68,19 +54,18 @@ def shortfalls(
         for name, own in effort.items()
         if own.updates < own.planned_updates
     ]
-    policy, constant = quality["policy_mean_reward"], quality["constant_tune_reward"]
+    policy = quality["policy_mean_reward"]
+    constant = quality["constant_tune_reward"]
     if policy <= constant:
         found.append(
             f"The policy does not beat the constant reference tune: {policy:.3f} against {constant:.3f}. "
             "Do not give it control of a machine."
         )
     for rule, gate in gates.items():
-        rate, count = quality[f"{rule}_false_alarm_rate"], quality[f"{rule}_test_profiles"]
+        rate = quality[f"{rule}_false_alarm_rate"]
+        count = quality[f"{rule}_test_profiles"]
         above = int(gate.false_alarm_rate * gate.calibration_profiles)  # a threshold is itself a sample
-        if (
-            betabinom.sf(round(rate * count) - 1, count, above + 1, gate.calibration_profiles - above)
-            < CHANCE
-        ):
+        if _chance_of_at_least(round(rate * count), int(count), above, gate.calibration_profiles) < CHANCE:
             found.append(
                 f"The {rule} gate misses its false-alarm rate: it flags {rate:.2%} of fresh familiar "
                 f"profiles, against the {gate.false_alarm_rate:.2%} asked for."
@@ -91,3 +76,14 @@ def shortfalls(
                 f"too few for a false-alarm rate of {gate.false_alarm_rate:.2%}."
             )
     return found
+
+
+def _chance_of_at_least(alarms: int, tests: int, above: int, calibrations: int) -> float:
+    """Beta-binomial, for a threshold that `above` of the calibration profiles exceed.
+
+    Spelled out, since scipy.stats takes a second to import.
+    """
+    fewer = np.arange(alarms)
+    ways = -np.log(tests + 1) - betaln(fewer + 1, tests - fewer + 1)
+    weights = betaln(fewer + above + 1, tests - fewer + calibrations - above)
+    return float(1 - np.exp(ways + weights - betaln(above + 1, calibrations - above)).sum())

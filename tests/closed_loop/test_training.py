@@ -15,14 +15,17 @@ from beamwarden.models.optics.beamline import Beamline
 from beamwarden.models.store.folder import load_model
 from beamwarden.models.training.environment import BeamlineEnv
 from beamwarden.models.training.pipeline import train
-from beamwarden.models.training.presets import PAPER, SMOKE
+from beamwarden.models.training.presets import PAPER, SMOKE, FitPlan, Schedule
 from beamwarden.models.training.quality import shortfalls
 
 PROTON = load_config(EXAMPLE_FILES["proton"])
 TINY = replace(
     SMOKE,
-    policy=replace(SMOKE.policy, actor=(8,), critic=(8,), updates=20, warm_up=40, batch=8),
-    vaes={name: replace(plan, bins=10, updates=200, batch=8) for name, plan in SMOKE.vaes.items()},
+    fit=FitPlan(profiles=600, sources=20, hidden=6, steps=2),
+    ddpg=replace(SMOKE.ddpg, critic=(8,), updates=5, batch=8),
+    vaes={
+        name: replace(plan, hidden=(8,), schedule=Schedule(200, 8, 1e-3)) for name, plan in SMOKE.vaes.items()
+    },
     split=(200, 200, 100),
     episodes=5,
 )
@@ -45,7 +48,7 @@ def test_the_smoke_preset_makes_a_model_that_evaluates_and_reports(tmp_path, cap
     config, out = ["--config", str(tmp_path / "beamwarden.yaml")], tmp_path / "model"
     assert main(["init", str(tmp_path), "--line", "proton"]) == 0
     assert main(["train", *config, "--preset", "smoke", "--latent-size", "5", "--out", str(out)]) == 0
-    assert "policy (1 of 5): 100%" in capsys.readouterr().out
+    assert "policy (2 of 6): 100%" in capsys.readouterr().out
     assert {path.suffix for path in out.iterdir()} == {".json", ".safetensors"}
     assert not (tmp_path / "model.partial").exists()
     model = load_model(out, PROTON)
@@ -71,9 +74,9 @@ def test_the_smoke_preset_makes_a_model_that_evaluates_and_reports(tmp_path, cap
 
 
 def test_an_interrupted_training_resumes_to_the_weights_of_an_unbroken_one(tmp_path, monkeypatch):
-    monkeypatch.setattr("beamwarden.models.training.stages.CHECKPOINT_SECONDS", 0)
-    monkeypatch.setattr("beamwarden.models.training.stages.CHECKPOINT_SHARE", np.inf)
-    plan = replace(TINY, policy=replace(TINY.policy, updates=520))
+    monkeypatch.setattr("beamwarden.models.training.checkpoints.CHECKPOINT_SECONDS", 0)
+    monkeypatch.setattr("beamwarden.models.training.checkpoints.CHECKPOINT_SHARE", np.inf)
+    plan = replace(TINY, ddpg=replace(TINY.ddpg, updates=260))
     remarks = []
 
     def stop_at_the_end_of(wanted):
@@ -84,7 +87,7 @@ def test_an_interrupted_training_resumes_to_the_weights_of_an_unbroken_one(tmp_p
 
         return progress
 
-    for stage in ("policy", "gate"):
+    for stage in ("actor fit", "policy", "gate"):
         with pytest.raises(KeyboardInterrupt):
             train(PROTON, plan, tmp_path / "broken", seed=1, progress=stop_at_the_end_of(stage))
         assert not (tmp_path / "broken").exists()
@@ -93,19 +96,26 @@ def test_an_interrupted_training_resumes_to_the_weights_of_an_unbroken_one(tmp_p
     train(PROTON, plan, tmp_path / "broken", seed=1, progress=stop_at_the_end_of(None))
     train(PROTON, plan, tmp_path / "whole", seed=1)
     train(PROTON, TINY, tmp_path / "other", seed=2)
-    assert {("policy", "resumed at update 500"), ("gate", "resumed at update 100")} < set(remarks)
+    assert {
+        ("actor fit", "resumed at update 1"),
+        ("policy", "resumed at update 250"),
+        ("gate", "resumed at update 100"),
+    } < set(remarks)
     broken, whole, other = (load_model(tmp_path / name).manifest for name in ("broken", "whole", "other"))
-    assert (broken.checksums, broken.gates) == (whole.checksums, whole.gates)
+    assert (broken.checksums, broken.gates, broken.quality) == (whole.checksums, whole.gates, whole.quality)
     assert other.checksums["gate"] != whole.checksums["gate"]
 
 
 def test_the_paper_preset_can_be_cut_short_and_says_so(tmp_path):
     coarse = PROTON.model_copy(update={"line": PROTON.line.model_copy(update={"points": 100})})
     small = replace(
-        PAPER, policy=replace(PAPER.policy, warm_up=5, buffer=100), split=(100, 30, 30), episodes=3
+        PAPER,
+        ddpg=replace(PAPER.ddpg, actor=(8,), critic=(8,), warm_up=5, buffer=100),
+        split=(100, 30, 30),
+        episodes=3,
     )
     manifest = train(coarse, small, tmp_path / "model", seconds=1e-3)
-    assert "Training of latent3 was cut short, at 5 of 850,000 updates." in manifest.warnings
+    assert "Training of latent3 was cut short, at 5 of 85,000 updates." in manifest.warnings
     reading = load_model(tmp_path / "model", coarse).gate_for("paper").read(Beamline(coarse.line).solve())
     assert reading.d2 == pytest.approx(reading.latent @ reading.latent, 1e-4)
 

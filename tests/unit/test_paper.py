@@ -10,13 +10,14 @@ from scipy.spatial.distance import mahalanobis
 from torch import nn
 
 from beamwarden.config import load_config
-from beamwarden.controller.reports.study import reconstruction_error
+from beamwarden.controller.reports.experiment import reconstruction_error
 from beamwarden.models.control.gate import Evidence, Gate, LatentReference, thresholds
 from beamwarden.models.control.networks import PaperVae, vae_loss
 from beamwarden.models.control.policy import Policy
-from beamwarden.models.training.dataset import Sampler
-from beamwarden.models.training.ddpg import PolicyLearner
-from beamwarden.models.training.pipeline import draw_data_set
+from beamwarden.models.control.vae import Vae
+from beamwarden.models.training.dataset import Sampler, split
+from beamwarden.models.training.ddpg import DdpgLearner
+from beamwarden.models.training.paper_vae import CoreLearner, TrainingSet, WholeLearner
 from beamwarden.models.training.presets import PAPER
 
 CONFIG = load_config()
@@ -35,30 +36,45 @@ def shapes_through(layers, x):
 def test_the_vae_has_the_shapes_of_the_appendix(latent):
     with torch.device("meta"):
         vae, profiles = PaperVae(4000, latent), torch.empty(2, 4, 4000)
-    down, x = shapes_through(vae.encoder[0], profiles)
-    dense, x = shapes_through(vae.encoder[1], x)
+    down, x = shapes_through(vae.down, profiles)
+    dense, x = shapes_through(vae.compress, x)
     assert down == STAGES
-    assert dense == [(125,), (128,), (128,), (latent,)]
+    assert dense == [(125,), *[(128,)] * 4, (latent,)]
     assert vae.mean(x).shape == vae.log_variance(x).shape == (2, latent)
-    dense, x = shapes_through(vae.decoder[0], x)
-    assert dense == [(128,), (128,), (125,), (1, 125)]
-    assert shapes_through(vae.decoder[1], x)[0] == [*STAGES[-2::-1], (4, 4000)]
+    dense, x = shapes_through(vae.expand, x)
+    assert dense == [*[(128,)] * 4, (125,), (1, 125)]
+    assert shapes_through(vae.up, x)[0] == [*STAGES[-2::-1], (4, 4000)]
 
 
 def test_each_halving_follows_two_residual_blocks():
-    for stage in PaperVae(64, 3).encoder[0][1:-1]:
+    for stage in PaperVae(64, 3).down[1:-1]:
         *blocks, halve = stage
         assert (len(blocks), halve.kernel_size, halve.stride) == (2, (3,), (2,))
         for block in blocks:
-            assert [type(layer) for layer in block] == [nn.Conv1d, nn.GroupNorm, nn.SiLU] * 2
-            nn.init.zeros_(block[-2].weight)  # the branch now gives zero, which leaves the skip
+            kinds = [nn.Conv1d, nn.GroupNorm, nn.SiLU] * 2
+            assert all(isinstance(*pair) for pair in zip(block, kinds, strict=True))
             x = torch.randn(1, halve.in_channels, 8)
-            assert torch.equal(block(x), x)
+            assert torch.equal(block(x), x)  # the branch starts at zero, which leaves the skip
 
 
 def test_the_vae_fits_a_grid_of_odd_length():
     vae = PaperVae(101, 3)
-    assert vae.decoder(vae.posterior(torch.zeros(1, 4, 101))[0]).shape == (1, 4, 101)
+    assert vae.decode(vae.posterior(torch.zeros(1, 4, 101))[0]).shape == (1, 4, 101)
+
+
+def test_the_whole_vae_starts_where_its_core_ended():
+    config = CONFIG.model_copy(update={"line": CONFIG.line.model_copy(update={"points": 1000})})
+    sampler = Sampler(config, 0)
+    data = TrainingSet(sampler, sampler.draw(1000))
+    plan = PAPER.vaes["latent3"]
+    core = CoreLearner(data, plan, 0, "cpu")
+    core.learn(200, 0.0, 0)
+    vae = Vae(WholeLearner(data, plan, core.network, 0, "cpu").freeze(), 1000)
+
+    fresh = sampler.solve(sampler.draw(16), vae.binning)
+    missed = (vae.decode(vae.encode(fresh)) - fresh) / data.scaling["scale"]
+    spread = (fresh - data.scaling["centre"]) / data.scaling["scale"]
+    assert np.square(missed).mean() < 0.6 * np.square(spread).mean()
 
 
 def test_the_vae_loss():
@@ -103,16 +119,16 @@ def test_two_thresholds_share_one_false_alarm_rate():
 
 
 def test_the_data_set_is_split_seeded_and_small():
-    parts, again = (draw_data_set(Sampler(CONFIG, 4), PAPER, None) for _ in range(2))
+    parts, again = (split(Sampler(CONFIG, 4).draw(sum(PAPER.split)), PAPER.split) for _ in range(2))
     assert [len(part) for part in parts] == [680_000, 10_000, 10_000]
     assert np.array_equal(parts[2].setpoints, again[2].setpoints)
-    assert not np.isin(parts[2].source[:, 0], parts[0].source[:, 0]).any()
+    assert not np.isin(parts[2].setpoints[:, 0], parts[0].setpoints[:, 0]).any()
     assert sum(array.nbytes for part in parts for array in vars(part).values()) < 0.5e9
 
 
 def test_ddpg_runs_with_the_settings_of_the_table():
-    narrow = replace(PAPER.policy, actor=(8,), critic=(8,), warm_up=10)  # the paper states none of these
-    learner = PolicyLearner(CONFIG, narrow, 0, "cpu")
+    narrow = replace(PAPER.ddpg, actor=(8,), critic=(8,), warm_up=10)  # the paper states none of these
+    learner = DdpgLearner(CONFIG, narrow, 0, "cpu")
     agent = learner.agent
     networks = {1e-5: agent.actor, 1e-4: agent.critic}
     before = {rate: next(network.parameters()).clone() for rate, network in networks.items()}
@@ -121,12 +137,11 @@ def test_ddpg_runs_with_the_settings_of_the_table():
         assert (next(network.parameters()) - before[rate]).abs().max().item() == pytest.approx(rate, 0.01)
     assert (agent.gamma, agent.tau, agent.batch_size, agent.buffer_size) == (0.99, 0.005, 128, 10**6)
     assert agent.action_noise._sigma.tolist() == [0.1] * 22
-    assert learner.buffer.sample(128).observations.shape == (128, 4 * 4000)
-    assert sum(values.nbytes for values in learner.state()["buffer"].values()) < 1e9
+    assert len(learner.state()["observations"]) == 11  # a checkpoint holds only what is filled
 
     profile = Sampler(CONFIG, 0).beamline.solve()
     tensors = learner.freeze()
-    seen = ((profile - tensors["centre"]) / tensors["scale"]).ravel()
+    seen = ((Policy(tensors, 4000).binning(profile) - tensors["centre"]) / tensors["scale"]).ravel()
     action, _ = agent.predict(seen, deterministic=True)
     reference = np.array([magnet.reference for magnet in CONFIG.line.magnets])
     np.testing.assert_allclose(Policy(tensors, 4000)(profile), reference + 0.3 * action, atol=1e-5)

@@ -1,5 +1,6 @@
 """The paper's open-loop experiment: familiar profiles and a moving magnet, as each VAE sees them."""
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -26,6 +27,7 @@ class View(NamedTuple):
     latent: Array
     distance: Array  # Mahalanobis, not squared
     error: Array  # the paper's E
+    squared_error: Array  # the mean in each channel
 
 
 def reconstruction_error(true: Array, rebuilt: Array) -> Array:
@@ -42,7 +44,7 @@ def reconstruct(detector: Detector, profiles: Array) -> tuple[Array, Array]:
 
 
 @dataclass(frozen=True)
-class Study:
+class Experiment:
     """Noise-free profiles, as in the paper. They are solved when needed, a few at a time."""
 
     beamline: Beamline
@@ -52,8 +54,9 @@ class Study:
     source: Array
 
     @classmethod
-    def draw(cls, config: Config, profiles: int) -> "Study":
-        beamline, rng = Beamline(config.line), np.random.default_rng(SEED)
+    def draw(cls, config: Config, profiles: int) -> "Experiment":
+        beamline = Beamline(config.line)
+        rng = np.random.default_rng(SEED)
         magnet, travel = _freest_magnet(config.line)
         setpoints = draw_setpoints(beamline.reference, config.familiar, rng, profiles)
         source = draw_source(beamline.source, config.familiar, rng, profiles)
@@ -64,20 +67,30 @@ class Study:
 
     def trajectory(self, rows: slice | NDArray[np.int_]) -> Array:
         """At the reference tune, with the nominal source."""
-        moves = np.outer(self.drift[rows], np.arange(len(self.beamline.reference)) == self.magnet)
-        return self.beamline.solve_batch(np.broadcast_to(self.beamline.reference, moves.shape), None, moves)
+        moves = np.outer(self.drift[rows], np.arange(len(self.beamline.line.magnets)) == self.magnet)
+        return self.beamline.solve_batch(np.tile(self.beamline.reference, (len(moves), 1)), None, moves)
 
     def view(self, detector: Detector, *, moving: bool) -> View:
-        solve, count = (
-            (self.trajectory, len(self.drift)) if moving else (self.test_profiles, len(self.source))
-        )
+        solve = self.trajectory if moving else self.test_profiles
+        count = len(self.drift if moving else self.source)
         parts = []
         for start in range(0, count, BATCH):
             profiles = solve(slice(start, start + BATCH))
             latent, rebuilt = reconstruct(detector, profiles)
             distance = np.sqrt(detector.reference.squared_distance(latent))
-            parts.append((latent, distance, reconstruction_error(profiles, rebuilt)))
+            squared_error = np.square(rebuilt - profiles).mean(axis=2)
+            parts.append((latent, distance, reconstruction_error(profiles, rebuilt), squared_error))
         return View(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def explained_variance(self, test: View) -> float:
+        """The share of the test profiles' variance about their mean, averaged over the four channels."""
+        starts = range(0, len(self.source), BATCH)
+        mean = sum(self.test_profiles(slice(i, i + BATCH)).sum(axis=0) for i in starts) / len(self.source)
+        squares = [np.square(self.test_profiles(slice(i, i + BATCH)) - mean).mean(axis=2) for i in starts]
+        variance = np.concatenate(squares).mean(axis=0)
+        if not variance.all():
+            return math.nan
+        return float(1 - np.mean(test.squared_error.mean(axis=0) / variance))
 
 
 def _freest_magnet(line: Line) -> tuple[int, float]:
