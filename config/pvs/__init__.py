@@ -4,10 +4,12 @@ from .controller import controller_pvs
 from .simulator import machine_pvs
 from .table import (
     FRAME_HEADER,
+    LOCKS,
     MAX_CLOUD_POINTS,
     MAX_VIEW_POINTS,
     MESSAGE_BYTES,
     MODES,
+    MOST_RESTORE_POINTS,
     NO_SCENARIO,
     ON_CHANGE,
     OWN_SCENARIO,
@@ -21,10 +23,12 @@ from .table import (
 
 __all__ = [
     "FRAME_HEADER",
+    "LOCKS",
     "MAX_CLOUD_POINTS",
     "MAX_VIEW_POINTS",
     "MESSAGE_BYTES",
     "MODES",
+    "MOST_RESTORE_POINTS",
     "NO_SCENARIO",
     "ON_CHANGE",
     "OWN_SCENARIO",

@@ -4,11 +4,13 @@ from beamwarden.config.schema import Config
 from beamwarden.config.units import MILLI
 
 from .table import (
+    LOCKS,
     LOSS,
     MAX_CLOUD_POINTS,
     MAX_VIEW_POINTS,
     MESSAGE_BYTES,
     MODES,
+    MOST_RESTORE_POINTS,
     ON_CHANGE,
     PV,
     STATES,
@@ -21,16 +23,22 @@ from .table import (
 )
 from .twin import twin_pvs
 
+_POINTS_BYTES = 32 * MOST_RESTORE_POINTS  # a line for each
+
 
 def controller_pvs(config: Config, latent_size: int = 1) -> list[PV]:
     """What `beamwarden run` serves. The model's `latent_size` sets only the length of LATENT."""
     line = config.line
-    count, gradient = len(line.names), gradient_pv(config)
+    count = len(line.names)
+    view = min(line.points, MAX_VIEW_POINTS)
+    outline = 4 * len(line.magnets) + 2
+
+    gradient = gradient_pv(config)
+    edge = like(gradient, "", "", writable=True, archive=ON_CHANGE)
     command = PV("", "", Kind.LONG, writable=True, limits=(0, 1), initial=0)
     counter = PV("", "", Kind.LONG, initial=0, archive=10)
     across = PV("", "", units="mm", precision=2, limits=(0, line.pipe_radius / MILLI))
     along = PV("", "", units="m", precision=2, limits=(0, line.length))
-    view, outline = min(line.points, MAX_VIEW_POINTS), 4 * len(line.magnets) + 2
     spread = PV("", "", units="sigma", precision=2)
     return [
         PV("MODE", "What the operator allows", Kind.ENUM, writable=True, choices=MODES, archive=ON_CHANGE),
@@ -61,6 +69,14 @@ def controller_pvs(config: Config, latent_size: int = 1) -> list[PV]:
         like(counter, "MISSED", "Frames skipped", units="frames"),
         PV("CYCLE_MS", "Time from frame to write", units="ms", precision=2, archive=10, initial=0),
         like(command, "RESTORE", "Put 1: ramp back, then MONITOR"),
+        PV("RESTORE:POINTS", "The restore points, newest first", Kind.TEXT, _POINTS_BYTES, initial=""),
+        like(
+            command,
+            "RESTORE:CHOICE",
+            "Where RESTORE goes; 0 is the newest",
+            limits=(0, MOST_RESTORE_POINTS - 1),
+        ),
+        PV("RESTORE:TIME", "When the chosen point was saved", Kind.STRING, initial="none"),
         like(command, "ACK", "Put 1: clear a fault"),
         *per_magnet(
             config,
@@ -69,6 +85,9 @@ def controller_pvs(config: Config, latent_size: int = 1) -> list[PV]:
             like(gradient, "PROPOSED", "proposed setpoint"),
             like(gradient, "LOW", "window, lower edge"),
             like(gradient, "HIGH", "window, upper edge"),
+            like(edge, "LOW:SET", "operator's lower edge"),
+            like(edge, "HIGH:SET", "operator's upper edge"),
+            PV("LOCK", "operator's lock", Kind.ENUM, writable=True, choices=LOCKS, archive=ON_CHANGE),
         ),
         like(along, "VIEW:Z", "Position of each thinned sample", length=view),
         like(across, "VIEW:X", "Horizontal envelope as seen, thinned", length=view),

@@ -5,15 +5,21 @@ from dataclasses import dataclass, field, replace
 from enum import IntEnum, StrEnum
 from typing import Any
 
+from beamwarden.config.modes import Mode, State
+from beamwarden.config.names import pv_name
 from beamwarden.config.schema import Config
 
-MODES = ("OFF", "MONITOR", "AUTO", "RL", "ES")
-STATES = ("IDLE", "RL", "ES", "HOLD", "FAULT", "RESTORE")
-NO_SCENARIO, OWN_SCENARIO = "none", "file"
+MODES = tuple(mode.value for mode in Mode)
+STATES = tuple(state.value for state in State)
+LOCKS = ("FREE", "LOCKED")
+NO_SCENARIO = "none"
+OWN_SCENARIO = "file"
 FRAME_HEADER = 2  # count and beam on, before the readbacks in BEAM:FRAME
 MAX_VIEW_POINTS = 400
 MAX_CLOUD_POINTS = 1000
 MESSAGE_BYTES = 512
+DESCRIPTION_BYTES = 39
+MOST_RESTORE_POINTS = 50
 ON_CHANGE = 0.0
 
 Span = tuple[float, float]
@@ -87,7 +93,12 @@ def like(model: PV, name: str, description: str, **changes: Any) -> PV:
 
 def per_magnet(config: Config, *models: PV) -> list[PV]:
     return [
-        like(model, f"{name}:{model.name}", f"{name} {model.description}", magnet=name)
+        like(
+            model,
+            f"{pv_name(name)}:{model.name}",
+            f"{name} {model.description}"[:DESCRIPTION_BYTES],
+            magnet=name,
+        )
         for model in models
         for name in config.line.names
     ]

@@ -8,6 +8,7 @@ import sys
 from pathlib import Path
 
 from beamwarden.config import load_config
+from beamwarden.config.modes import Mode
 from beamwarden.config.pvs import MODES
 from beamwarden.ioc.server import add_server_arguments, log_to_stderr, stop_event
 
@@ -46,7 +47,8 @@ def run(args: argparse.Namespace) -> None:
 async def _serve(args: argparse.Namespace) -> None:
     stop = stop_event()
     config = load_config(args.config)
-    from beamwarden.controller.core import Mode
+
+    # Imported late: NumPy must find the variables above set, and a bad config should fail at once.
     from beamwarden.controller.daemon.loop import Daemon
     from beamwarden.controller.daemon.state_folder import StateFolder
     from beamwarden.models.store.folder import load_model

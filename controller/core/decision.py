@@ -1,32 +1,18 @@
-"""What the operator asks for, what the core is doing, and what it decides about one frame."""
+"""What the core decides about one frame."""
 
-from enum import StrEnum
 from typing import NamedTuple
 
+import numpy as np
+from numpy.typing import NDArray
+
+from beamwarden.config.modes import Mode, State
 from beamwarden.models.arrays import Array
 
 from .observation import Assessment
 
+__all__ = ["Decision", "Mask", "Mode", "State"]
 
-class Mode(StrEnum):
-    OFF = "OFF"
-    MONITOR = "MONITOR"
-    AUTO = "AUTO"
-    RL = "RL"
-    ES = "ES"
-
-    @property
-    def controls(self) -> bool:
-        return self not in (Mode.OFF, Mode.MONITOR)
-
-
-class State(StrEnum):
-    IDLE = "IDLE"
-    RL = "RL"
-    ES = "ES"
-    HOLD = "HOLD"
-    FAULT = "FAULT"
-    RESTORE = "RESTORE"
+Mask = NDArray[np.bool_]  # one for each supply
 
 
 class Decision(NamedTuple):
@@ -37,3 +23,4 @@ class Decision(NamedTuple):
     message: str  # the reason for the last change
     assessment: Assessment | None  # None in OFF, and for an unusable frame
     proposed: Array | None  # the write, or in MONITOR what it would be
+    only: Mask | None = None  # in a restore: put just these supplies, even where the value stays

@@ -1,59 +1,101 @@
 """Whether the supplies have reached the setpoints, and whether one never will."""
 
+from typing import NamedTuple
+
 import numpy as np
 
-from beamwarden.config.schema import Config
 from beamwarden.models.arrays import Array
+
+from .decision import Mask
+from .limiter import Limiter
 
 EXACT = 1e-6  # T/m; single precision rounds by less
 NEAR_FRAMES = 2  # a step may be smaller than the tolerance, so the first near frame may predate it
 LATE_FRAMES = 12  # near frames to wait for readbacks that plainly show the setting before
-USUAL_MARGIN = 1.5  # times the gap that noise and rounding left last time
+USUAL_MARGIN = 1.5  # times the miss that noise and rounding left last time
 PROGRESS_SHARE = 0.25  # of the tolerance: a smaller gain may be noise
 
 
-class Settling:
-    """Follows the readbacks after one write. Locked magnets are not the controller's to wait for."""
+class Progress:
+    """Counts, for each supply beyond its tolerance, the frames since it last came closer."""
 
-    def __init__(self, config: Config) -> None:
-        self._safety = config.safety
-        self._watched = np.logical_not(config.locks())
-        self._shown: tuple[Array, Array] | None = None  # setpoints and readbacks, when last settled
-        self._usual_gap = 0.0
+    def __init__(self, limiter: Limiter) -> None:
+        self._limiter = limiter
+        self._closest = np.full(len(limiter.names), np.inf)
+        self.stalled_frames = np.zeros(len(limiter.names), dtype=int)
+
+    def restart(self) -> None:
+        self._closest.fill(np.inf)
+        self.stalled_frames.fill(0)
+
+    def note(self, gaps: Array) -> Mask:
+        """Call once a frame. Returns the supplies that have stalled for longer than they may."""
+        tolerance = self._limiter.tolerance
+        far = gaps > tolerance
+        closer = far & (gaps < self._closest - PROGRESS_SHARE * tolerance)
+
+        self._closest[closer] = gaps[closer]
+        self.stalled_frames[far] += 1  # not reset while near: a readback may swing through its setpoint
+        self.stalled_frames[closer] = 0
+        return far & (self.stalled_frames >= self._limiter.follow_frames)
+
+
+class _Settled(NamedTuple):
+    setpoints: Array
+    readbacks: Array
+
+
+class Settling:
+    """Follows the readbacks after one write."""
+
+    def __init__(self, limiter: Limiter) -> None:
+        self._limiter = limiter
+        self._progress = Progress(limiter)
+        self._last: _Settled | None = None
+        self._usual_miss = 0.0
         self.restart()
 
     def restart(self) -> None:
-        self._near_frames = self._stalled_frames = 0
-        self._closest: Array | float = np.inf
-        self.stuck: int | None = None  # the magnet that has come no closer for too long
+        self._progress.restart()
+        self._near_frames = 0
+        self.stuck: int | None = None  # the supply that has come no closer for too long
 
     def settled(self, setpoints: Array, readbacks: Array) -> bool:
-        gaps = np.abs(readbacks - setpoints) * self._watched
-        if (worst := float(gaps.max())) > self._safety.readback_tolerance:
-            self._watch_progress(gaps)
+        gaps = np.abs(readbacks - setpoints)
+        if (gaps > self._limiter.tolerance).any():
+            stuck = self._progress.note(gaps)
+            self.stuck = int((gaps * stuck).argmax()) if stuck.any() else None
             return False
+
         self._near_frames += 1
-        needed = 1 if worst <= EXACT else self._near_frames_needed(setpoints, readbacks, worst)
+        worst_gap = float(gaps.max())
+        miss = self._miss(setpoints, readbacks, worst_gap)
+        needed = 1 if miss <= EXACT else self._near_frames_needed(setpoints, readbacks, miss)
         if self._near_frames < needed:
             return False
-        if needed > 1 or worst <= EXACT:
-            self._usual_gap = worst
-        self._shown = setpoints, readbacks
+
+        if needed > 1 or worst_gap <= EXACT:
+            self._usual_miss = miss
+        self._last = _Settled(setpoints, readbacks)
         return True
 
-    def _near_frames_needed(self, setpoints: Array, readbacks: Array, worst: float) -> int:
-        """Being near proves little after a small step, so ask also whether the readbacks took that step."""
-        if self._shown is None:
-            return NEAR_FRAMES
-        step = (setpoints - self._shown[0]) * self._watched
-        if (readbacks - self._shown[1]) @ step >= step @ step / 2:
-            return 1 if worst <= USUAL_MARGIN * self._usual_gap else NEAR_FRAMES
-        return LATE_FRAMES if np.abs(step).max() > 2 * USUAL_MARGIN * self._usual_gap else NEAR_FRAMES
+    def _miss(self, setpoints: Array, readbacks: Array, worst_gap: float) -> float:
+        """By how much the readbacks miss the setpoints, T/m, not counting an offset that they had before."""
+        if self._last is None or worst_gap <= EXACT:
+            return worst_gap
+        offsets = self._last.readbacks - self._last.setpoints
+        return min(worst_gap, float(np.abs(readbacks - setpoints - offsets).max()))
 
-    def _watch_progress(self, gaps: Array) -> None:
-        tolerance = self._safety.readback_tolerance
-        closer = (gaps > tolerance) & (gaps < self._closest - PROGRESS_SHARE * tolerance)
-        self._closest = np.where(closer, gaps, self._closest)
-        self._stalled_frames = 0 if closer.any() else self._stalled_frames + 1
-        if self._stalled_frames >= self._safety.follow_frames:
-            self.stuck = int(gaps.argmax())
+    def _near_frames_needed(self, setpoints: Array, readbacks: Array, miss: float) -> int:
+        """Being near proves little after a small step, so ask also whether the readbacks took that step."""
+        if self._last is None:
+            return NEAR_FRAMES
+        step = setpoints - self._last.setpoints
+        usual = USUAL_MARGIN * self._usual_miss
+
+        took_most_of_it = (readbacks - self._last.readbacks) @ step >= step @ step / 2
+        if took_most_of_it:
+            return 1 if miss <= usual else NEAR_FRAMES
+
+        would_show = np.abs(step).max() > 2 * usual
+        return LATE_FRAMES if would_show else NEAR_FRAMES

@@ -1,18 +1,23 @@
 """Modes, HOLD, FAULT and RESTORE around the supervisor: the one place that decides to write."""
 
+from dataclasses import replace
+
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from beamwarden.config.schema import Config
 from beamwarden.models.arrays import Array
 from beamwarden.models.store.folder import Model
 
-from .decision import Decision, Mode, State
+from .control import MOVES, Control, Event
+from .decision import Decision, Mask, Mode, State
 from .frames import Frame, FrameCheck
 from .limiter import Limiter
 from .observation import Assessment
+from .restore import Restore, Supplies
 from .settling import Settling
 from .supervisor import Supervisor
+from .walk_in import WalkIn
 
 _FORCED_BETA = {Mode.RL: 1, Mode.ES: 0}
 
@@ -25,141 +30,156 @@ class Core:
 
     def __init__(self, config: Config, model: Model) -> None:
         self.limiter = Limiter(config)
-        self.mode = Mode.MONITOR
-        self.message = "started in MONITOR"
-        self.setpoints: Array | None = None
-        self.restore_point: Array | None = None  # a new array each time that control is taken
-        self._names, self._safety = config.line.names, config.safety
         self.supervisor = Supervisor(config, model, self.limiter)
-        self._check, self._settling = FrameCheck(config), Settling(config)
+        self._check = FrameCheck(config)
+        self._settling = Settling(self.limiter)
+        self._walk_in = WalkIn(config, self.limiter)
+        self._names = config.line.names
+        self._resume_frames = config.safety.resume_frames
+
+        self.mode = Mode.MONITOR
+        self.control = Control.NONE
         self.beta = self.supervisor.beta
-        self._fault = ""
-        self._frames_to_resume = 0
-        self._restoring = False
-        self._has_control = False
-        self._left_at: Array | None = None  # the setpoints before they became unknown
+        self.message = "started in MONITOR"
+        self._fault = ""  # latched until it is acknowledged
+        self._frames_to_resume = 0  # HOLD lasts while this is not 0
+
+        self.setpoints: Array | None = None  # None while any one is unknown
+        self._each_setpoint = np.full(len(self._names), np.nan)  # NaN for those that are
+        self._last_known: Array | None = None
+
+        self.restore_point: Array | None = None
+        self.takeovers = 0  # each has set the restore point
+        self._restore: Restore | None = None  # while `control` is one of the two of restoring
 
     @property
     def state(self) -> State:
-        if self._restoring:
+        if self._restore:
             return State.RESTORE
         if self._fault:
             return State.FAULT
         if self._frames_to_resume and self.mode is not Mode.OFF:
             return State.HOLD
-        if not self.mode.controls:
+        if self.control is Control.NONE:
             return State.IDLE
         return State.RL if self.beta else State.ES
 
     def set_setpoints(self, values: ArrayLike | None) -> None:
-        """The machine's setpoints as found, T/m; None while they are unknown."""
-        found = None if values is None else np.array(values, dtype=float)
-        if found is not None and (found.shape != (len(self._names),) or not np.isfinite(found).all()):
-            found = None
-        before = self._left_at if self.setpoints is None else self.setpoints
-        self.setpoints, self._left_at = found, before
-        self._settling.restart()
-        if self.state in (State.RL, State.ES, State.HOLD) and found is not None and before is not None:
-            self._accept_reset(found, np.abs(found - before) > self._safety.readback_tolerance)
+        """The machine's setpoints as found, T/m. None or NaN stands for unknown."""
+        found = np.array(np.nan if values is None else values, dtype=float)
+        if found.shape != (len(self._names),):
+            found = np.full(len(self._names), np.nan)
+
+        before = self._last_known
+        self._keep_setpoints(found)
+        if (
+            self.state in (State.RL, State.ES, State.HOLD)
+            and self.setpoints is not None
+            and before is not None
+        ):
+            self._accept_reset(found, np.abs(found - before) > self.limiter.tolerance)
         self._take_control()
 
     def set_mode(self, mode: Mode, reason: str = "") -> None:
         """Also cancels a restore."""
-        if mode is self.mode and not self._restoring:
+        if mode is self.mode and not self._restore:
             return
-        if self._restoring:
+        if self._restore:
+            self._restore = None
             self._start_afresh()
-        self.mode, self._restoring = mode, False
-        self._has_control &= mode.controls
+
+        self.mode = mode
+        self._move(Event.ALLOW if mode.controls else Event.FORBID)
         self._take_control()
         self.beta = _FORCED_BETA.get(mode, self.beta)
         self._say(reason or f"mode set to {mode}")
 
     def give_way(self, reason: str) -> None:
         """Someone else has written a setpoint."""
-        if self.mode.controls or self._restoring:
+        if self.control is not Control.NONE:
             self.set_mode(Mode.MONITOR, reason)
 
     def fail(self, reason: str) -> None:
-        """Latch FAULT."""
-        if self._restoring:  # so that ACK does not start tuning again
-            self.set_mode(Mode.MONITOR)
-        self.message = self._fault = reason
+        """Latch FAULT. A restore goes on, with the supplies that still take puts."""
+        self._fault = reason
+        self.message = reason
 
     def acknowledge(self) -> None:
         if self._fault:
             self._fault = ""
             self._start_afresh()
+            self._move(Event.DOUBT)
             self._take_control()
             self._say("fault acknowledged")
 
+    def limits_changed(self) -> None:
+        """An operator has changed a window or a lock of the `limiter`."""
+        self._move(Event.DOUBT)
+
     def restore(self) -> None:
         """Ramp back to `restore_point` from any state, then go to MONITOR."""
-        self._restoring = self.restore_point is not None
-        self._say("restoring the saved setpoints" if self._restoring else "nothing to restore: none saved")
+        if self.restore_point is None:
+            self._say("nothing to restore: none saved")
+            return
+        self._restore = Restore(self.restore_point, self.limiter)
+        self._move(Event.RESTORE)
+        self._say(self._restore.message)
 
-    def skip(self, reason: str, *, may_write: bool = True) -> Decision:
+    def skip(self, reason: str, *, may_write: bool = True, supplies: Supplies | None = None) -> Decision:
         """There is no usable frame. A restore goes on, as it needs no beam."""
-        self._frames_to_resume = self._safety.resume_frames
+        self._frames_to_resume = self._resume_frames
         if self.state is State.HOLD:
             self._say(reason)
-        elif self._restoring and (self.setpoints is None or not may_write):
-            self._say(f"restore waits: {reason}")
-        return self._decide(self._restore_step() if may_write else None)
+        if self._restore and np.isnan(self._each_setpoint).all():
+            return self.delay_restore(reason)
+        if self._restore and may_write:
+            return self._go_back(self._restore, supplies or Supplies())
+        return self._decide()
 
-    def step(self, frame: Frame, *, may_write: bool = True) -> Decision:
-        """Pass `may_write=False` while the last write is still under way."""
-        problem = self._check.problem(frame)
+    def delay_restore(self, reason: str) -> Decision:
+        """Call in place of `step` or `skip` during a restore, while nothing at all may be written."""
+        self._frames_to_resume = self._resume_frames
+        self._say(f"restore waits: {reason}")
+        return self._decide()
+
+    def step(self, frame: Frame, *, may_write: bool = True, supplies: Supplies | None = None) -> Decision:
+        """Pass `may_write=False` while the last write is still under way. Only a restore uses `supplies`."""
+        frame = self._without_locked_readbacks(frame)
+        supplies = supplies or (self._supplies_in(frame) if self._restore else None)
+        problem = self._check.problem(frame) or self._setpoint_problem()
         if problem or self.setpoints is None:
-            return self.skip(problem or "the setpoints are unknown", may_write=may_write)
-        if (i := self.limiter.stranded(self.setpoints)) is not None:
-            return self.skip(f"{self._names[i]} is beyond its drive limits", may_write=False)
-        assessment = None if self.mode is Mode.OFF else self.supervisor.assess(frame, self.setpoints)
-        if isinstance(assessment, str):
-            return self.skip(assessment, may_write=may_write)
+            return self.skip(problem, may_write=may_write, supplies=supplies)
+
+        seen = None if self.mode is Mode.OFF else self.supervisor.assess(frame, self.setpoints)
+        if isinstance(seen, str):
+            return self.skip(seen, may_write=may_write, supplies=supplies)
         self._count_towards_resuming()
-        if self._restoring:
-            return self._decide(self._restore_step() if may_write else None, assessment)
-        if assessment is None or self._frames_to_resume:
-            return self._decide(None, assessment)
-        if self.mode is Mode.MONITOR:
-            advice = self.supervisor.preview(assessment, self.setpoints)
-            self.beta = advice.beta
-            target = self.setpoints if advice.target is None else advice.target
-            return self._decide(None, assessment, self.limiter(self.setpoints, target))
-        if self._fault or not may_write or not self._has_settled(self.setpoints, frame.readbacks):
-            return self._decide(None, assessment)
-        return self._decide(self._tune(assessment, self.setpoints), assessment)
 
-    def _decide(
-        self, write: Array | None, assessment: Assessment | None = None, proposed: Array | None = None
-    ) -> Decision:
-        if write is not None:
-            self.setpoints = proposed = write
-            self._settling.restart()
-        return Decision(write, self.state, self.mode, self.beta, self.message, assessment, proposed)
+        if self._restore and supplies and may_write:
+            return self._go_back(self._restore, supplies, seen)
+        if self._restore or seen is None or self._frames_to_resume:
+            return self._decide(seen)
+        if self.control is Control.NONE:
+            return self._preview(seen, self.setpoints)
+        if self._fault or not may_write:
+            return self._decide(seen)
+        return self._tune(frame, seen, self.setpoints)
 
-    def _say(self, text: str) -> None:
-        self.message = f"{self._fault}; {text}" if self.state is State.FAULT else text
+    def _without_locked_readbacks(self, frame: Frame) -> Frame:
+        """A locked supply is taken to be at its setpoint: a dead readback is a common reason to lock one."""
+        locked = self.limiter.locked
+        if not locked.any() or self.setpoints is None or frame.readbacks.shape != locked.shape:
+            return frame
+        return replace(frame, readbacks=np.where(locked, self.setpoints, frame.readbacks))
 
-    def _take_control(self) -> None:
-        free = not (self._has_control or self._fault or self._restoring)
-        if free and self.mode.controls and self.setpoints is not None:
-            self._has_control, self.restore_point = True, self.setpoints.copy()
-            self._start_afresh()
+    def _supplies_in(self, frame: Frame) -> Supplies:
+        return Supplies(frame.readbacks if frame.readbacks.shape == (len(self._names),) else None)
 
-    def _accept_reset(self, found: Array, moved: NDArray[np.bool_]) -> None:
-        """An IOC came back with other setpoints. Far-off ones, such as zeros, are for a person to judge."""
-        outside = moved & ((found < self.limiter.low) | (found > self.limiter.high))
-        if outside.any():
-            self.give_way(f"{self._names[outside.argmax()]} came back outside its window")
-        elif moved.any():
-            self._start_afresh()
-
-    def _start_afresh(self) -> None:
-        self.supervisor.restart()
-        self._settling.restart()
-        self.beta = _FORCED_BETA.get(self.mode, self.supervisor.beta)
+    def _setpoint_problem(self) -> str:
+        if self.setpoints is None:
+            return "the setpoints are unknown"
+        stranded = self.limiter.stranded(self.setpoints)
+        return f"{self._names[stranded.argmax()]} is beyond its drive limits" if stranded.any() else ""
 
     def _count_towards_resuming(self) -> None:
         if self._frames_to_resume == 1:
@@ -169,33 +189,90 @@ class Core:
                 self._say(f"good frames again; resumed in {self.mode}")
         self._frames_to_resume = max(0, self._frames_to_resume - 1)
 
-    def _has_settled(self, setpoints: Array, readbacks: Array) -> bool:
-        settled = self._settling.settled(setpoints, readbacks)
-        if (i := self._settling.stuck) is not None:
-            values = f"reads {readbacks[i]:.3f}, set to {setpoints[i]:.3f} T/m"
-            self.fail(f"{self._names[i]} supply does not follow: {values}")
-        return settled
+    def _preview(self, seen: Assessment, setpoints: Array) -> Decision:
+        advice = self.supervisor.preview(seen, setpoints)
+        self.beta = advice.beta
+        target = setpoints if advice.target is None else advice.target
+        return self._decide(seen)._replace(proposed=self.limiter(setpoints, target))
 
-    def _tune(self, assessment: Assessment, setpoints: Array) -> Array | None:
-        advice = self.supervisor.advise(assessment, setpoints, _FORCED_BETA.get(self.mode))
+    def _tune(self, frame: Frame, seen: Assessment, setpoints: Array) -> Decision:
+        if self.control is Control.CHECKING:
+            # From monitors, a loss is the twin's inference, which a wrong setpoint misleads.
+            beam_is_lost = frame.sizes is None and seen.summary.is_loss
+            if objection := self._walk_in.objection(setpoints, beam_is_lost=beam_is_lost):
+                self.fail(objection)
+                return self._decide(seen)
+            self._move(Event.PASS)
+
+        if not self._settling.settled(setpoints, frame.readbacks):
+            if (supply := self._settling.stuck) is not None:
+                values = f"reads {frame.readbacks[supply]:.3f}, set to {setpoints[supply]:.3f} T/m"
+                name = self._names[supply]
+                self.fail(f"{name} supply does not follow: {values} (see limits.magnets.{name}.tolerance)")
+            return self._decide(seen)
+
+        advice = self.supervisor.advise(seen, setpoints, _FORCED_BETA.get(self.mode))
         self.beta = advice.beta
         if advice.gave_up:
             self.fail(advice.reason or "ES gave up")
-            return None
+            return self._decide(seen)
         if advice.reason:
             self._say(advice.reason)
-        return None if advice.target is None else self.limiter(setpoints, advice.target)
+        if advice.target is None:
+            return self._decide(seen)
 
-    def _restore_step(self) -> Array | None:
-        if not self._restoring or self.setpoints is None or self.restore_point is None:
-            return None
-        if self.limiter.stranded(self.setpoints) is not None:
-            return None
-        write = self.limiter.back_to(self.setpoints, self.restore_point)
-        if (write != self.setpoints).any():
-            self._say("restoring the saved setpoints")
-            return write
-        short = [name for name, off in zip(self._names, write != self.restore_point, strict=True) if off]
-        but = f", but for {', '.join(short)}: locked or beyond the drive limits" if short else ""
-        self.set_mode(Mode.MONITOR, f"restored the saved setpoints{but}")
-        return None
+        write = self.limiter(setpoints, advice.target)
+        self._keep_setpoints(write)
+        return self._decide(seen, write)
+
+    def _go_back(self, restore: Restore, supplies: Supplies, seen: Assessment | None = None) -> Decision:
+        move = restore.advance(self._each_setpoint, supplies)
+        if restore.is_over:
+            self.set_mode(Mode.MONITOR, restore.message)
+            return self._decide(seen)
+
+        self._say(restore.message)
+        if move is None:
+            return self._decide(seen)
+
+        self._keep_setpoints(np.where(move.only, move.write, self._each_setpoint))
+        return self._decide(seen, move.write, move.only)
+
+    def _decide(
+        self, seen: Assessment | None = None, write: Array | None = None, only: Mask | None = None
+    ) -> Decision:
+        return Decision(write, self.state, self.mode, self.beta, self.message, seen, write, only)
+
+    def _keep_setpoints(self, values: Array) -> None:
+        self._each_setpoint = values
+        self.setpoints = values if np.isfinite(values).all() else None
+        if self.setpoints is not None:
+            self._last_known = values
+        self._settling.restart()
+
+    def _say(self, text: str) -> None:
+        self.message = f"{self._fault}; {text}" if self.state is State.FAULT else text
+
+    def _move(self, event: Event) -> None:
+        self.control = MOVES[self.control].get(event, self.control)
+
+    def _take_control(self) -> None:
+        if self.control is Control.WANTED and not self._fault and self.setpoints is not None:
+            self._move(Event.TAKE)
+            self.restore_point = self.setpoints.copy()
+            self.takeovers += 1
+            self._start_afresh()
+
+    def _accept_reset(self, found: Array, moved: Mask) -> None:
+        """An IOC came back with other setpoints. Far-off ones, such as zeros, are for a person to judge."""
+        tolerance = self.limiter.tolerance
+        outside = moved & ((found < self.limiter.low - tolerance) | (found > self.limiter.high + tolerance))
+        if outside.any():
+            self.give_way(f"{self._names[outside.argmax()]} came back outside its window")
+        elif moved.any():
+            self._start_afresh()
+
+    def _start_afresh(self) -> None:
+        self.supervisor.restart()
+        self._settling.restart()
+        self.beta = _FORCED_BETA.get(self.mode, self.supervisor.beta)

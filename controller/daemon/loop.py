@@ -3,18 +3,24 @@
 import asyncio
 import logging
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from functools import partial
 from importlib.metadata import version
+from typing import NamedTuple
 
 from beamwarden.config.pvs import controller_pvs
 from beamwarden.config.schema import Config
 from beamwarden.controller.core import Core, Frame, Mode, State
 from beamwarden.controller.link.machine import MachineLink
+from beamwarden.controller.link.supplies import look_at_supplies
 from beamwarden.controller.runlog.reader import FILE_NAME
 from beamwarden.controller.runlog.writer import RunLogWriter
-from beamwarden.ioc.server import Put, Server
+from beamwarden.ioc.server import Put, Server, open_access_warnings
 from beamwarden.models.store.folder import Model
 
+from .commands import Commands
+from .pilot import Pilot
+from .restore_points import RestorePoints
 from .state_folder import StateFolder
 from .status import Status
 from .view import ViewFeed
@@ -24,14 +30,30 @@ LAST_WRITE_SECONDS = 1.0  # at a stop, for a write under way: it may have to giv
 _log = logging.getLogger(__name__)
 
 
+class _Summary(NamedTuple):
+    state: State
+    mode: Mode
+    message: str
+
+
 class Daemon:
     def __init__(
         self, config: Config, model: Model, folder: StateFolder, *, port: int, interfaces: Sequence[str]
     ) -> None:
-        gate, settings = model.gate_for(config.supervisor.rule), config.controller
-        self._folder = folder
+        settings = config.controller
+        gate = model.gate_for(config.supervisor.rule)
+        points = RestorePoints(folder)
+
         self._core = Core(config, model)
+        self._warnings = folder.load_limits(self._core.limiter)
+        self._warnings += open_access_warnings(settings.access, "controller.access")
+        self._run_log = RunLogWriter(folder.path / FILE_NAME, config, self._core)
+
         self._link = MachineLink(config, self)
+        self._link.frames.locked = self._core.limiter.locked
+        supplies = partial(look_at_supplies, self._link, config.safety.stale_seconds)
+        self._pilot = Pilot(self._core, self._link, supplies, points, self._run_log.event)
+
         self._server = Server(
             controller_pvs(config, gate.latent_size),
             prefix=settings.prefix,
@@ -40,17 +62,10 @@ class Daemon:
             access=settings.access,
             after_put=self._log_refusal,
         )
-        for name in ("MODE", "RESTORE", "ACK"):
-            self._server.on_put(name, self._obey)
-        self._run_log = RunLogWriter(folder.path / FILE_NAME, config, self._core)
+        Commands(self._core, self._pilot, folder).serve(self._server, self._obeyed)
         view = ViewFeed(self._server, config, self._core, gate.cloud, self._run_log.event)
-        self._status = Status(self._server, config, self._core, view)
-        self._saved = folder.load_setpoints()  # the restore point, in the PVs' units
-        self._saved_is_on_disk = True
-        self._after_reading: Callable[[], None] | None = None  # set while a read must precede any write
-        if self._saved is not None:
-            self._core.restore_point = self._saved * self._link.setpoints.to_si
-        self._restore_point = self._core.restore_point
+        self._status = Status(self._server, config, self._core, points, view)
+
         self._reported = self._summary()
         self._log_problem = ""
         self._about = (
@@ -63,118 +78,83 @@ class Daemon:
         with self._run_log:
             async with self._server:
                 _log.info("%s", self._about)
+                for warning in self._warnings:
+                    _log.warning("%s", warning)
                 self._run_log.event("start", self._about)
-                self._core.set_mode(mode)
+
+                self._pilot.set_mode(mode)
                 self._core.skip("connecting to the machine", may_write=False)
-                self._status.show_windows()
+                self._status.show_limits()
                 self._report()
                 await self._work_until(stop)
+
                 self._run_log.event("stop", "asked to stop")
                 _log.info("stopped")
 
     def setpoints_found(self) -> None:
-        setpoints, core = self._link.setpoints, self._core
-        was_unknown = core.setpoints is None
-        core.limiter.drive_low, core.limiter.drive_high = setpoints.drive_limits()
-        core.set_setpoints(setpoints.values)
-        if was_unknown and core.setpoints is not None:
-            self._run_log.event("setpoints", "as found on connecting")
-        self._status.show_windows()
+        self._pilot.setpoints_found()
+        self._status.show_limits()
         self._report()
 
     def someone_wrote(self, reason: str) -> None:
-        self._core.give_way(reason)
+        self._pilot.someone_wrote(reason)
 
     def put_failed(self, reason: str) -> None:
-        self._core.fail(reason)
+        self._pilot.put_failed(reason)
 
     async def _work_until(self, stop: asyncio.Event) -> None:
+        setpoints = self._link.setpoints
         async with asyncio.TaskGroup() as group:
             client = group.create_task(self._link.client.run())
             while not stop.is_set():
-                if (frame := await self._link.next_frame()) is not None:
-                    self._decide(frame)
+                if (found := await self._link.next_frame()) is not None:
+                    self._decide(found)
                 self._report()
-            if self._link.setpoints.busy:
-                await asyncio.wait([self._link.setpoints.busy], timeout=LAST_WRITE_SECONDS)
+
+            setpoints.delivery.withdraw()
+            if setpoints.busy:
+                await asyncio.wait([setpoints.busy], timeout=LAST_WRITE_SECONDS)
             client.cancel()
 
     def _decide(self, found: Frame | str) -> None:
-        setpoints, obstacle = self._link.setpoints, self._link.write_obstacle()
-        if self._after_reading and setpoints.busy is None:
-            setpoints.refresh(self._after_reading)
-            self._after_reading = None
-        may_write = not obstacle and setpoints.busy is None
-        frame = None
-        if isinstance(found, str) or obstacle:
-            decision = self._core.skip(found if isinstance(found, str) else obstacle, may_write=may_write)
-        else:
-            frame, decision = found, self._core.step(found, may_write=may_write)
+        decision = self._pilot.decide(found)
+
+        frame = found if isinstance(found, Frame) else None
         cycle_ms = None
-        if decision.write is not None:
-            setpoints.write(decision.write, self._saved)
-            cycle_ms = 1e3 * (time.monotonic() - self._link.frames.arrived) if frame else None
+        if frame is not None and decision.write is not None:
+            cycle_ms = 1e3 * (time.monotonic() - self._link.frames.arrived)
+
         self._status.note(frame, decision, cycle_ms)
         if decision.assessment is not None or decision.write is not None:
             self._run_log.frame(frame.count if frame else None, decision, cycle_ms)
 
-    def _obey(self, put: Put) -> str | int:
+    def _obeyed(self, put: Put) -> None:
         self._run_log.event("command", f"{put.name} = {put.value} by {put.client}")
-        if put.name == "MODE":
-            self._core.set_mode(Mode(put.value))
-        elif put.value:
-            (self._core.restore if put.name == "RESTORE" else self._core.acknowledge)()
-            self._after_reading = self._after_reading or self._report  # a drive limit may have been mended
+        self._status.show_limits()
+        self._status.show_restore_points()
         self._report()
-        return self._core.mode.value if put.name == "MODE" else 0
 
     def _log_refusal(self, put: Put) -> None:
         if put.refusal:
             self._run_log.event("command", f"{put.name} by {put.client} refused: {put.refusal}")
 
-    def _set_restore_point(self) -> None:
-        setpoints = self._link.setpoints
-        self._saved, self._saved_is_on_disk = setpoints.raw, False
-        self._core.restore_point = self._restore_point = setpoints.values
-
-    def _correct_restore_point(self) -> None:
-        """The monitors gave the restore point at once. A read has now told whether they were right."""
-        core = self._core
-        in_control = core.mode.controls and core.state is not State.RESTORE
-        if in_control and core.setpoints is not None and (core.setpoints != self._restore_point).any():
-            self._set_restore_point()
-            self._report()
-
-    def _save_restore_point(self) -> None:
-        core = self._core
-        if core.restore_point is not self._restore_point:  # control has just been taken
-            self._set_restore_point()
-            self._after_reading = self._correct_restore_point
-        could_write = core.mode.controls and core.state is not State.FAULT
-        if self._saved is None or self._saved_is_on_disk or not could_write:
-            return
-        try:
-            self._folder.save_setpoints(self._saved)
-        except OSError as error:
-            core.fail(f"cannot save the setpoints in {self._folder.path}: {error.strerror}")
-        else:
-            self._saved_is_on_disk = True
-            self._run_log.event("saved", "the setpoints found on taking control")
-
-    def _summary(self) -> tuple[State, Mode, str]:
-        return self._core.state, self._core.mode, self._core.message
+    def _summary(self) -> _Summary:
+        return _Summary(self._core.state, self._core.mode, self._core.message)
 
     def _report(self) -> None:
-        """Follows everything that can change the core, and so comes before the next write."""
-        self._save_restore_point()
-        before, self._reported = self._reported, self._summary()
-        state, mode, message = self._reported
-        if changed := self._reported != before:
-            self._run_log.event("switch" if {before[0], state} == {State.RL, State.ES} else "state", message)
-            level = logging.WARNING if state in (State.HOLD, State.FAULT) else logging.INFO
-            _log.log(level, "mode %s, state %s: %s", mode, state, message)
+        """Follows everything that can change the core."""
+        before = self._reported
+        now = self._summary()
+        self._reported = now
+        if now != before:
+            is_switch = {before.state, now.state} == {State.RL, State.ES}
+            self._run_log.event("switch" if is_switch else "state", now.message)
+            level = logging.WARNING if now.state in (State.HOLD, State.FAULT) else logging.INFO
+            _log.log(level, "mode %s, state %s: %s", now.mode, now.state, now.message)
+
         if self._log_problem != self._run_log.problem:
             self._log_problem = self._run_log.problem
             _log.warning("run log: %s", self._log_problem or "works again")
-        if changed or self._status.is_due:
+
+        if now != before or self._status.is_due:
             self._status.publish(self._log_problem)

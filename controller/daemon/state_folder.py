@@ -1,4 +1,4 @@
-"""What the daemon keeps on disk so that there is always a way back."""
+"""What the daemon keeps on disk: the way back, and the limits that operators have set."""
 
 import contextlib
 import fcntl
@@ -7,30 +7,39 @@ import logging
 import os
 import time
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
 from beamwarden.config.errors import InputError, RunError
+from beamwarden.config.pvs import MOST_RESTORE_POINTS
 from beamwarden.config.schema import Config
-from beamwarden.models.arrays import Array
+from beamwarden.controller.core.limiter import Limiter
+
+from .restore_points import RestorePoint
 
 FORMAT_VERSION = 1
 BYTES_PER_MAGNET = 256
+BYTES_PER_EARLIER_VALUE = 64
+LATEST_TIME = 1e11  # Unix seconds; a later one is damage, and has no date
+
+_DAMAGE = (OSError, ValueError, LookupError, TypeError, AttributeError, OverflowError)
 
 _log = logging.getLogger(__name__)
 
 
 class StateFolder:
-    """Inside `with`, no other daemon can use the folder. Setpoints are in their PVs' own units."""
+    """Inside `with`, no other daemon can use the folder."""
 
     def __init__(self, path: Path, config: Config) -> None:
         self.path = path
         names = config.line.names
-        pvs = [signal.pv for signal in config.machine.supply_signals("setpoint", names)]
+        pvs = [signal.pv for signal in config.machine.supply_signals("setpoint", config.line)]
         self._magnets = list(zip(names, pvs * (len(names) // len(pvs)), strict=True))
-        self._file, self._draft = path / "setpoints.json", path / "setpoints.draft"
-        self._foreign = False  # the file is there, but of no use to this daemon
+
+        self._setpoints = path / "setpoints.json"
+        self._limits = path / "limits.json"
+        self._must_set_aside = False  # setpoints.json holds something that this daemon cannot use
 
     def __enter__(self) -> Self:
         try:
@@ -38,6 +47,7 @@ class StateFolder:
             self._lock = os.open(self.path / "lock", os.O_RDWR | os.O_CREAT, 0o644)
         except OSError as error:
             raise InputError(f"{self.path}: unusable as the state folder: {error.strerror}") from None
+
         try:
             fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)  # ends with the process, however that ends
         except BlockingIOError:
@@ -45,64 +55,144 @@ class StateFolder:
             raise RunError(
                 f"{self.path} is in use by another daemon; give each its own --state-dir"
             ) from None
+
         self._reserve_space()
         return self
 
     def __exit__(self, *error: object) -> None:
         os.close(self._lock)
 
-    def load_setpoints(self) -> Array | None:
+    def load_restore_points(self) -> list[RestorePoint]:
+        """Newest first, as far as the first that is damaged: none may take another's place."""
+        points = []
         try:
-            return self._parse(self._file.read_bytes())
+            content = _read(self._setpoints)
+            if [(magnet["name"], magnet["pv"]) for magnet in content["magnets"]] != self._magnets:
+                raise ValueError("it is for other magnets or PVs")
+            points.append(self._point(content["time"], [magnet["value"] for magnet in content["magnets"]]))
+            for earlier in content.get("earlier", []):
+                points.append(self._point(earlier["time"], earlier["values"]))
         except FileNotFoundError:
-            return None
+            pass
         except InputError:
             raise
-        except (OSError, ValueError, LookupError, TypeError) as error:
-            _log.warning("%s cannot be used for RESTORE: %r", self._file, error)
-            self._foreign = True
-            return None
+        except _DAMAGE as error:
+            extent = f" beyond point {len(points) - 1}" if points else ""
+            _log.warning("%s cannot be used for RESTORE%s: %r", self._setpoints, extent, error)
+            self._must_set_aside = True
+        return points[:MOST_RESTORE_POINTS]
 
-    def save_setpoints(self, values: Array) -> None:
+    def save_restore_points(self, points: list[RestorePoint]) -> None:
         """On return they are on the disk; after a crash, either these are or the previous ones."""
+        newest, *earlier = points
         magnets = [
             {"name": name, "pv": pv, "value": value}
-            for (name, pv), value in zip(self._magnets, values.tolist(), strict=True)
+            for (name, pv), value in zip(self._magnets, newest.raw.tolist(), strict=True)
         ]
-        content = {"version": FORMAT_VERSION, "time": time.time(), "magnets": magnets}
-        self._fill_draft(json.dumps(content, indent=1).encode() + b"\n")
-        if self._foreign:
+        content = {
+            "time": newest.time,
+            "magnets": magnets,
+            "earlier": [{"time": point.time, "values": point.raw.tolist()} for point in earlier],
+        }
+        _fill_draft(self._setpoints, _encode(content))
+
+        if self._must_set_aside:
             with contextlib.suppress(FileNotFoundError):
-                self._file.rename(self._file.with_stem(f"setpoints-{time.time_ns()}"))
-            self._foreign = False
-        self._draft.replace(self._file)
-        folder = os.open(self.path, os.O_RDONLY)
-        try:
-            os.fsync(folder)
-        finally:
-            os.close(folder)
+                self._setpoints.rename(self._setpoints.with_stem(f"setpoints-{time.time_ns()}"))
+            self._must_set_aside = False
+        _adopt_draft(self._setpoints)
         self._reserve_space()
 
-    def _parse(self, text: bytes) -> Array:
-        content = json.loads(text)
-        if content["version"] > FORMAT_VERSION:
-            raise InputError(
-                f"{self._file}: format version {content['version']} is newer than this beamwarden; upgrade it"
-            )
-        if [(magnet["name"], magnet["pv"]) for magnet in content["magnets"]] != self._magnets:
-            raise ValueError("it is for other magnets or PVs")
-        values = np.array([float(magnet["value"]) for magnet in content["magnets"]])
-        if not np.isfinite(values).all():
+    def load_limits(self, limiter: Limiter) -> list[str]:
+        """Give the limiter what operators set before the restart. Returns a line for each such supply."""
+        try:
+            supplies = _read(self._limits)["magnets"]
+            return [_apply_limits(limiter, name, own) for name, own in supplies.items()]
+        except FileNotFoundError:
+            return []
+        except InputError:
+            raise
+        except _DAMAGE as error:  # to start without them could move a magnet that an operator has locked
+            advice = "mend it, or delete it to drop the operators' locks and windows"
+            raise InputError(f"{self._limits} is damaged ({error!r}); {advice}") from None
+
+    def save_limits(self, limiter: Limiter) -> None:
+        supplies: dict[str, dict[str, Any]] = {}
+        for supply, name in enumerate(limiter.names):
+            own: dict[str, Any] = {}
+            if limiter.operator_low[supply] != limiter.config_low[supply]:
+                own["low"] = float(limiter.operator_low[supply])
+            if limiter.operator_high[supply] != limiter.config_high[supply]:
+                own["high"] = float(limiter.operator_high[supply])
+            if limiter.locked[supply] != limiter.config_locked[supply]:
+                own["locked"] = True
+            if own:
+                supplies[name] = own
+        _fill_draft(self._limits, _encode({"magnets": supplies}))
+        _adopt_draft(self._limits)
+
+    def _point(self, moment: float, values: list[float]) -> RestorePoint:
+        raw = np.array([float(value) for value in values])
+        if len(raw) != len(self._magnets):
+            raise ValueError(f"a point has {len(raw)} values, not {len(self._magnets)}")
+        if not np.isfinite(raw).all():
             raise ValueError("a value is not finite")
-        return values
+        return RestorePoint(float(moment) if 0 <= float(moment) < LATEST_TIME else 0.0, raw)
 
     def _reserve_space(self) -> None:
         """The next save overwrites this, and so works on a disk that has filled up since."""
+        per_magnet = BYTES_PER_MAGNET + MOST_RESTORE_POINTS * BYTES_PER_EARLIER_VALUE
         with contextlib.suppress(OSError):
-            self._fill_draft(b" " * BYTES_PER_MAGNET * (1 + len(self._magnets)))
+            _fill_draft(self._setpoints, b" " * per_magnet * (1 + len(self._magnets)))
 
-    def _fill_draft(self, content: bytes) -> None:
-        with os.fdopen(os.open(self._draft, os.O_WRONLY | os.O_CREAT, 0o644), "wb") as stream:
-            stream.write(content)
-            stream.truncate()
-            os.fsync(stream.fileno())
+
+def _apply_limits(limiter: Limiter, name: str, own: dict[str, Any]) -> str:
+    if name not in limiter.names:
+        return f"{name}, which an operator had limited, is no longer in the line"
+    if unknown := own.keys() - {"low", "high", "locked"}:
+        raise ValueError(f"{name} has the unknown key {min(unknown)}")
+    supply = limiter.names.index(name)
+
+    low = max(float(own.get("low", -np.inf)), limiter.config_low[supply])
+    high = min(float(own.get("high", np.inf)), limiter.config_high[supply])
+    if low >= high:
+        limiter.lock(supply, True)
+        return f"{name} is locked: the window that an operator gave it lies outside the config's"
+
+    limiter.narrow(supply, low, high)
+    if own.get("locked"):
+        limiter.lock(supply, True)
+        return f"{name} is locked, as an operator left it"
+    return f"{name} is kept between {low:g} and {high:g} T/m, as an operator left it"
+
+
+def _read(file: Path) -> Any:
+    content = json.loads(file.read_bytes())
+    if content["version"] > FORMAT_VERSION:
+        raise InputError(
+            f"{file}: format version {content['version']} is newer than this beamwarden; upgrade it"
+        )
+    return content
+
+
+def _encode(content: dict[str, Any]) -> bytes:
+    return json.dumps({"version": FORMAT_VERSION} | content, indent=1).encode() + b"\n"
+
+
+def _fill_draft(file: Path, content: bytes) -> None:
+    draft = os.open(
+        file.with_suffix(".draft"), os.O_WRONLY | os.O_CREAT, 0o644
+    )  # keeps the space that it has
+    with os.fdopen(draft, "wb") as stream:
+        stream.write(content)
+        stream.truncate()
+        os.fsync(stream.fileno())
+
+
+def _adopt_draft(file: Path) -> None:
+    file.with_suffix(".draft").replace(file)
+    folder = os.open(file.parent, os.O_RDONLY)
+    try:
+        os.fsync(folder)
+    finally:
+        os.close(folder)

@@ -19,6 +19,7 @@ PERIOD = 0.025  # s
 Q07 = 6
 LATENESS = 0.15  # s, of the setpoints' monitors
 PLANT = Plant(load_config(), seed=1)
+PIPE = load_config().line.pipe_radius
 NOISE = np.random.default_rng(1)
 Relay = namedtuple("Relay", "put")
 
@@ -93,7 +94,7 @@ class Bare(PVGroup):
     def next_frame(self, fault, last):
         wanted = np.array(self.setpoints.value, dtype=float)
         PLANT.setpoints = np.where(np.isfinite(wanted), wanted, PLANT.setpoints)
-        PLANT.displacements[5] = 1.0 * (fault == "loss")
+        PLANT.source[0] = 1.1 * PIPE if fault == "loss" else PLANT.beamline.source[0]  # no tune can mend this
         pulse = PLANT.pulse()
         values = np.concatenate([[pulse.count, 1], pulse.readbacks, pulse.profile.ravel() * 1e3])
         match fault:

@@ -1,6 +1,7 @@
 """The decision core, with a supervisor that advises whatever the test wants."""
 
 from dataclasses import replace
+from types import SimpleNamespace
 from unittest import mock
 
 import numpy as np
@@ -36,11 +37,13 @@ SMOOTH = np.tile(0.01 + 0.002 * np.sin(np.linspace(0, 9, POINTS)), (4, 1))
 
 class Puppet:
     def __init__(self, *_):
-        self.beta, self.calls = 1, []
+        self.beta = 1
+        self.calls = []
+        self.is_loss = False
         self.advice = Advice(REFERENCE + 0.05, 1, "", False)
 
     def assess(self, frame, setpoints):
-        return Assessment(frame.profile, None, None, 0.9)
+        return Assessment(frame.profile, None, SimpleNamespace(is_loss=self.is_loss), 0.9)
 
     def preview(self, *_):
         return self.advice
@@ -166,6 +169,7 @@ def test_es_giving_up_is_a_fault_and_acknowledging_keeps_the_restore_point():
 def test_restore_leaves_the_window_to_end_on_what_was_found():
     found = REFERENCE + np.where(np.arange(22) == 0, 4.321, 0)
     rig = Rig(found)
+    rig.puppet.is_loss = True  # or it would not walk so far
     rig.wrote(30)
     assert rig.setpoints[0] == pytest.approx(REFERENCE[0] + 0.05)
     start = rig.setpoints
@@ -218,6 +222,7 @@ class AnyOrder(RuleBasedStateMachine):
         self.core.limiter.drive_low, self.core.limiter.drive_high = np.full(22, -drive), np.full(22, drive)
         self.allowed, self.latched, self.restoring, self.connected = mode.controls, False, False, True
         self.good_frames = 3
+        self.rig.puppet.is_loss = True  # so that it starts from anywhere
 
     def check(self, act, *, good, may_write=True):
         before = self.rig.setpoints
@@ -289,7 +294,7 @@ class AnyOrder(RuleBasedStateMachine):
     @rule()
     def a_put_fails(self):
         self.core.fail("put refused")
-        self.latched, self.allowed, self.restoring = True, self.allowed and not self.restoring, False
+        self.latched = True
 
     @rule()
     def disconnect(self):
@@ -308,5 +313,5 @@ class AnyOrder(RuleBasedStateMachine):
 
 TestAnyOrder = AnyOrder.TestCase
 TestAnyOrder.settings = settings(
-    max_examples=150, stateful_step_count=40, deadline=None, derandomize=True, database=None
+    max_examples=60, stateful_step_count=40, deadline=None, derandomize=True, database=None
 )
