@@ -42,7 +42,8 @@ _COMMENTS = {
     "limits": "check these before anything writes to real magnets",
     "limits.window": "about the reference, for a supply that is not listed below",
     "limits.step": "largest change in one write, likewise",
-    "safety.readback_tolerance": "a readback this close to its setpoint shows that setting",
+    "limits.walk_in": "the furthest that a supply is stepped into its window",
+    "safety.readback_tolerance": "of a readback, for a supply with no `tolerance` of its own",
     "simulator.ramp_rate": "how far a simulated supply moves in one frame",
     "machine": "read the monitors, and no profile; docs/connecting.md has the PV map",
 }

@@ -21,6 +21,7 @@ WINDOW = 0.35  # of a supply's reference; making up for a field that is a fifth 
 STEPS_IN_WINDOW = (10, 200)  # the fewest and the most
 STEP_PENALTY = 0.25  # of one step of one supply, within those bounds
 TOLERANCE = 0.05  # of a step, for a readback; LANSCE's share
+WALK_IN = 2.5  # steps, likewise
 DRIFT = 0.2  # of the supply in the scenario
 
 
@@ -65,9 +66,10 @@ def derive_defaults(config: Config) -> dict[str, Any]:
         "limits": {
             "window": _rounded(windows.max()),
             "step": _rounded(steps.max()),
+            "walk_in": _rounded(WALK_IN * np.median(steps)),
             "magnets": _supply_limits(config, windows, steps),
         },
-        "safety": {"readback_tolerance": _rounded(TOLERANCE * steps.min())},
+        "safety": {"readback_tolerance": _rounded(TOLERANCE * steps.max())},
         "simulator": {"ramp_rate": _rounded(steps.max())},
     }
 
@@ -101,6 +103,7 @@ def _supply_limits(config: Config, windows: Array, steps: Array) -> dict[str, di
             "low": _rounded(max(supply.reference - windows[i], lowest), 4),
             "high": _rounded(min(supply.reference + windows[i], highest), 4),
             "step": _rounded(steps[i]),
+            "tolerance": _rounded(TOLERANCE * steps[i]),
         }
     return limits
 
