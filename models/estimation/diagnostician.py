@@ -1,18 +1,22 @@
 """The diagnosis of one profile by itself: a new twin, which sees only that."""
 
+import bisect
+
 import numpy as np
 from numpy.typing import ArrayLike
 
 from beamwarden.config.control import TwinPriors
 from beamwarden.config.schema import Config
-from beamwarden.models.arrays import CHANNELS
+from beamwarden.models.arrays import CHANNELS, Array
 
+from .fit import Observation, iterated_fit, surprise_limit
+from .parameters import Parameters
 from .sensors import ABSURD, Sensors
 from .suspects import NONE, UNKNOWN, Diagnosis, Suspects
-from .twin import Trust, Twin
+from .twin import FIRST_NOISE_FACTOR, Trust, Twin
 
-PLACES = 200
-LOOKS = 6  # at the same profile: each can uncover one more fault
+LOOKS = 2  # at the same profile: each can uncover one more fault
+MOST_WILD = 2  # readings
 UNIFORM_SPREAD = 0.6  # standard deviation of an error that is uniform within its tolerance
 LEAST_TOLERANCE = 1e-3  # of a gain, and in m
 
@@ -22,7 +26,8 @@ __all__ = ["Diagnosis", "Diagnostician"]
 class Diagnostician:
     """Explains profiles of one line. It keeps no state between them, so any thread may call it.
 
-    Errors of gain and position beyond the config's `training` tolerances count as faults.
+    It first takes the machine to be within the `training` tolerances, which finds the smallest faults.
+    Where that explains nothing, it allows the errors of `supervisor.priors`.
     """
 
     def __init__(self, config: Config) -> None:
@@ -32,10 +37,10 @@ class Diagnostician:
             emittance=0.02,
             neutralisation=0.03,
         )
-        self._config = config.model_copy(
-            update={"supervisor": config.supervisor.model_copy(update={"priors": priors})}
-        )
-        self._sensors = Sensors.of_profile(config, PLACES)
+        supervisor = config.supervisor.model_copy(update={"priors": priors})
+        self._exacting = config.model_copy(update={"supervisor": supervisor})
+        self._config = config
+        self._sensors = Sensors.of_single_profile(config)
 
     def explain(self, profile: ArrayLike, readbacks: ArrayLike) -> Diagnosis:
         """From a profile (4, points) in m and rad, and readbacks in T/m. Unusable numbers give "unknown"."""
@@ -49,15 +54,47 @@ class Diagnostician:
             return UNKNOWN
         if not ((np.abs(measured) < ABSURD).all() and (np.abs(setting) < ABSURD).all()):
             return UNKNOWN
+        if measured[:2].min() <= 0 and np.median(measured[:2]) <= 3 * self._config.noise.size:
+            return UNKNOWN
 
-        twin = Twin(self._config, self._sensors)
         readings = self._sensors.read(measured)
+        exacting = self._fit(self._exacting, readings, setting, noise_factor=1.0)
+        if exacting.kind != "unknown":
+            return exacting
+        lenient = self._fit(self._config, readings, setting, noise_factor=FIRST_NOISE_FACTOR)
+        return (
+            UNKNOWN._replace(z=self._first_departure(readings, setting))
+            if lenient.kind == "unknown"
+            else lenient
+        )
+
+    def _fit(self, config: Config, readings: Array, setting: Array, noise_factor: float) -> Diagnosis:
+        twin = Twin(config, self._sensors)
+        twin.assume_source(readings[:CHANNELS])
         for _ in range(LOOKS):
-            twin.noise_factor = 1.0
-            twin.update(readings, setting)
-            if twin.trust is Trust.EXPLAINS and twin.usable.all():
+            twin.noise_factor = noise_factor
+            twin.update(readings, setting, search=True)
+            if is_explained := twin.trust is Trust.EXPLAINS and np.count_nonzero(~twin.usable) <= MOST_WILD:
                 break
-        faults = [suspect.diagnosis for suspect in Suspects(self._config, twin).faults()]
-        if twin.trust is Trust.EXPLAINS and len(faults) <= 1:
+        faults = [suspect.diagnosis for suspect in Suspects(config, twin).faults()]
+        if is_explained and len(faults) <= 1:
             return faults[0] if faults else NONE
-        return UNKNOWN._replace(z=min((fault.z for fault in faults if fault.z is not None), default=None))
+        return UNKNOWN
+
+    def _first_departure(self, readings: Array, setting: Array) -> float | None:
+        """The first place whose readings a healthy machine cannot give, along with all those before."""
+        sensors = self._sensors
+        parameters = Parameters(self._exacting, sensors)
+        linear = parameters.linearise(parameters.nominal, setting)
+
+        def is_unexplained_up_to(place: int) -> bool:
+            present = sensors.place <= place
+            seen = Observation(
+                sensors.in_noise_units(readings), present, np.ones(len(present)), setting, None
+            )
+            fit = iterated_fit(parameters, parameters.nominal, parameters.prior, seen, linear)
+            return not fit.chi2 < surprise_limit(int(present.sum()))
+
+        with np.errstate(all="ignore"):
+            first = bisect.bisect(range(len(sensors.places)), False, key=is_unexplained_up_to)
+        return float(sensors.places[max(first - 1, 0)]) if first < len(sensors.places) else None

@@ -14,6 +14,7 @@ from .parameters import Linear, Parameters
 IGNORED = 1e12  # variance of a reading that is absent
 NEARLY_LINEAR = 60.0  # squared change of the readings, in noise units, that needs no second look
 MOST_ITERATIONS = 12
+HOPELESS = 100.0  # chi-square per reading that even the linear model leaves
 SHORTER = 0.3  # factor on a step that made the fit worse
 SURPRISE_SIGMAS = 5.5
 
@@ -31,8 +32,10 @@ class Observation(NamedTuple):
 class Fit(NamedTuple):
     mean: Array
     prior: Array  # the covariance before the frame
-    linear: Linear  # at or near `mean`
+    linear: Linear
+    at: Array  # where the model was linearised
     precision: Array  # the inverse covariance of the innovation
+    whitening: Array  # its square root
     pull: Array  # the precision times the innovation
     leftover: Array  # what the readings exceed the fitted model by
     chi2: float
@@ -68,14 +71,26 @@ def linear_fit(mean: Array, prior: Array, linear: Linear, at: Array, seen: Obser
 
     factor, failed = lapack.dpotrf(covariance, lower=1)
     if failed or not math.isfinite(factor[-1, -1]):
-        return Fit(mean, prior, linear, np.zeros_like(covariance), 0 * innovation, innovation, math.inf, 0.0)
+        nothing = np.zeros_like(covariance)
+        return Fit(mean, prior, linear, at, nothing, nothing, 0 * innovation, innovation, math.inf, 0.0)
     inverse = lapack.dtrtri(factor, lower=1)[0]
     precision = inverse.T @ inverse
     pull = precision @ innovation
     change = pull @ spread
     log_volume = 2 * float(np.log(factor.diagonal()) @ seen.present)
     leftover = (innovation - slopes @ change) * seen.present
-    return Fit(mean + change, prior, linear, precision, pull, leftover, float(innovation @ pull), log_volume)
+    return Fit(
+        mean + change,
+        prior,
+        linear,
+        at,
+        precision,
+        inverse,
+        pull,
+        leftover,
+        float(innovation @ pull),
+        log_volume,
+    )
 
 
 def iterated_fit(parameters: Parameters, mean: Array, prior: Array, seen: Observation, first: Linear) -> Fit:
@@ -84,11 +99,13 @@ def iterated_fit(parameters: Parameters, mean: Array, prior: Array, seen: Observ
     linear = first
     gradient = np.zeros_like(mean)  # `at` is the mean plus the prior times this
     cost = _misfit(linear, seen)
-    for _ in range(MOST_ITERATIONS):
+    for iteration in range(MOST_ITERATIONS):
         fit = linear_fit(mean, prior, linear, at, seen)
         moved = linear.by_values @ (fit.mean - at) * seen.present
         if moved @ (moved / seen.variances) < NEARLY_LINEAR or math.isinf(fit.chi2):
             return fit
+        if iteration >= 2 and fit.chi2 > HOPELESS * len(seen.readings):
+            break
         full_step = fit.pull @ linear.by_values - gradient
         for share in (1.0, SHORTER, SHORTER**2):
             tried = gradient + share * full_step

@@ -35,7 +35,9 @@ class Parameters:
         self.sensors = sensors
         self.columns = self.beamline.columns
         self.case_size = len(self.beamline.nominal_case)
-        scales = len(sensors.channel)
+        scales = int(sensors.scale.max()) + 1
+        self._scale_columns = self.case_size + sensors.scale
+        self._rows = np.arange(len(sensors.scale))
         self.scales = slice(self.case_size, self.case_size + scales)
 
         self.nominal: Array = np.concatenate([self.beamline.nominal_case, np.ones(scales)])
@@ -59,13 +61,15 @@ class Parameters:
         """A row of readings, in noise units, for each row of either argument."""
         sensors = self.sensors
         beams = self.beamline.sample(self.cases(values, settings), sensors.places)
-        return sensors.in_noise_units(beams[:, sensors.channel, sensors.place] * values[..., self.scales])
+        return sensors.in_noise_units(
+            beams[:, sensors.channel, sensors.place] * values[..., self._scale_columns]
+        )
 
     def linearise(self, values: Array, setting: Array) -> Linear:
         sensors = self.sensors
         beam, slopes = self.beamline.linearise(self.cases(values, setting), sensors.places)
         true = beam[sensors.channel, sensors.place]
-        scales = values[self.scales]
+        scales = values[self._scale_columns]
         readings = scales * true
         noise = sensors.noise(readings)
 
@@ -73,7 +77,7 @@ class Parameters:
         by_values = np.zeros((len(true), len(values)))
         by_values[:, : self.case_size] = by_case
         by_values[:, self.columns.fields] *= self.beamline.wiring @ setting
-        by_values.flat[self.case_size :: len(values) + 1] = true / noise
+        by_values[self._rows, self._scale_columns] = true / noise
         return Linear(sensors.in_noise_units(readings), by_values, self.by_setting(by_case, values))
 
     def by_setting(self, by_case: Array, values: Array) -> Array:

@@ -3,11 +3,12 @@
 Monitors and a full profile differ here, and nowhere else in the twin.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
 
+from beamwarden.config.line import Line
 from beamwarden.config.schema import Config
 from beamwarden.models.arrays import RMS_PER_ENVELOPE, Array
 from beamwarden.models.optics.boundaries import landmarks
@@ -18,6 +19,7 @@ MODEL_ERROR = 0.003  # of a reading: hard edges are trusted no further
 LEAST_ERROR = 1e-3  # of the source's size, and of its angular spread
 PROFILE_PLACES = 26
 SLOPE_PLACES = 3
+MOST_PLACES = 120
 WINDOW = 9  # samples of a profile whose median is one reading
 WINDOW_SHARE = 0.0025  # of the line, at most
 MEDIAN_NOISE = 1.25  # a median is this much noisier than a mean
@@ -33,6 +35,7 @@ class Sensors:
     channel: Indices
     floor: Array
     share: float
+    scale: Indices  # which error of scale it has
     monitor: Indices | None = None  # in line.monitors
     windows: Indices | None = None  # the samples of a profile behind each reading
 
@@ -49,32 +52,46 @@ class Sensors:
         places, place = np.unique([monitors[i].z for i in monitor], return_inverse=True)
         floor = max(config.noise.monitor / RMS_PER_ENVELOPE, _least_errors(config)[0])
         share = float(np.hypot(config.noise.monitor_share, MODEL_ERROR))
-        return cls(places, place, channel, np.full(len(pairs), floor), share, monitor=monitor)
+        return cls(
+            places, place, channel, np.full(len(pairs), floor), share, np.arange(len(pairs)), monitor=monitor
+        )
 
     @classmethod
-    def of_profile(cls, config: Config, count: int = PROFILE_PLACES) -> "Sensors":
-        """Sizes between the edges, and slopes at both ends and in the longest drifts, far from any edge."""
-        line = config.line
-        marks = landmarks(line)
-        middles = (marks[1:] + marks[:-1]) / 2
-        clearance = np.array(
-            [min(max(one.entrance - z, z - one.end) for one in line.magnets) for z in middles]
-        )
-        groups = np.array_split(np.arange(len(middles)), min(count, len(middles)))
+    def of_profile(cls, config: Config) -> "Sensors":
+        """Few enough for every frame. Each has its own error of scale, for what hard edges get wrong."""
+        middles, clearance = _stretches(config.line)
+        groups = np.array_split(np.arange(len(middles)), min(PROFILE_PLACES, len(middles)))
         best = [group[clearance[group].argmax()] for group in groups]
-        chosen = middles[best]
-        clearest = chosen[np.argsort(clearance[best])[-max(SLOPE_PLACES, count // 10) :]]
+        clearest = middles[best][np.argsort(clearance[best])[-SLOPE_PLACES:]]
+        return cls._in_profile(config, middles[best], clearest)
 
+    @classmethod
+    def of_single_profile(cls, config: Config) -> "Sensors":
+        """Sizes and slopes in every drift, for a fit that has no other frame to learn from."""
+        middles, clearance = _stretches(config.line)
+        drifts = middles[clearance > 0]
+        drifts = drifts[:: 1 + len(drifts) // MOST_PLACES]
+        sensors = cls._in_profile(config, drifts, drifts)
+        return replace(sensors, scale=np.zeros_like(sensors.channel))
+
+    @classmethod
+    def _in_profile(cls, config: Config, of_sizes: Array, of_slopes: Array) -> "Sensors":
+        """Both ends are read too, with their slopes."""
+        line = config.line
         spacing = line.length / (line.points - 1)
-        windows = sample_windows(line.points, np.array([0, *chosen, line.length]) / spacing)
+        wanted = np.array([0, *of_sizes, line.length])
+        windows = sample_windows(line.points, wanted / spacing)
         centres, first = np.unique(windows[:, windows.shape[1] // 2], return_index=True)
-        has_slopes = np.isin([0, *chosen, line.length], [0, *clearest, line.length])[first]
+        has_slopes = np.isin(wanted, [0, *of_slopes, line.length])[first]
         readings = [(i, channel) for i, both in enumerate(has_slopes) for channel in range(4 if both else 2)]
         place, channel = np.array(readings).T
 
         noise = np.array([config.noise.size, config.noise.slope]) * MEDIAN_NOISE / np.sqrt(windows.shape[1])
         floor = np.hypot(noise, _least_errors(config) * [1, 10])[channel // 2]
-        return cls(centres * spacing, place, channel, floor, MODEL_ERROR, windows=windows[first][place])
+        scale = np.arange(len(channel))
+        return cls(
+            centres * spacing, place, channel, floor, MODEL_ERROR, scale, windows=windows[first][place]
+        )
 
     def read(self, measured: Array) -> Array:
         """A frame's rms sizes, or its profile, as readings of the envelope in m and rad. NaN for none."""
@@ -105,6 +122,14 @@ def window_medians(samples: Array) -> Array:
     """Along the last axis. One wild sample does not move them."""
     medians: Array = np.sort(samples, axis=-1)[..., samples.shape[-1] // 2]
     return medians
+
+
+def _stretches(line: Line) -> tuple[Array, Array]:
+    """The middle of each stretch between two edges, and how far that is outside every magnet."""
+    marks = landmarks(line)
+    middles = (marks[1:] + marks[:-1]) / 2
+    starts, ends = np.array([(one.entrance, one.end) for one in line.magnets]).T[..., None]
+    return middles, np.maximum(starts - middles, middles - ends).min(axis=0)
 
 
 def _least_errors(config: Config) -> Array:

@@ -21,6 +21,7 @@ FORGETTING = 1e-4  # per frame: a healthy machine's errors wander over about ten
 RIVALS = 4
 RIVAL_MARGIN = 20.0  # of cost behind the best
 SIMPLICITY = 8.0  # of cost, in favour of an account that drops faults which another has piled up
+OLD_FAULT = 12.0  # of cost, in favour of a fault in the first frame: it has had all the time before
 RIVAL_FRAMES = 40  # after a search, until the best one is left alone
 
 FIRST_NOISE_FACTOR = 4.0  # on the configured variance, until the frames have shown better
@@ -84,6 +85,13 @@ class Twin:
     def belief(self) -> Belief:
         return self._beliefs[0]
 
+    def assume_source(self, beam: Array) -> None:
+        """Start from this X, Y, X' and Y', before the first frame. They stay as uncertain as they were."""
+        mean = self._nominal.mean.copy()
+        mean[: len(beam)] = beam
+        self._nominal = self._nominal._replace(mean=mean)
+        self._beliefs = [self._nominal]
+
     def case(self, settings: Array) -> Array:
         return self.parameters.cases(self.belief.mean, settings)
 
@@ -112,8 +120,13 @@ class Twin:
         misfits: Array = np.minimum(each, WILD_MISFIT).sum(axis=1)
         return misfits
 
-    def update(self, readings: Array, setting: Array, doubt: Array | None = None) -> None:
-        """Take in one frame's readings, from `sensors.read`, and the setting that made them."""
+    def update(
+        self, readings: Array, setting: Array, doubt: Array | None = None, *, search: bool = False
+    ) -> None:
+        """Take in one frame's readings, from `sensors.read`, and the setting that made them.
+
+        `search` tries every fault, even if the frame is no surprise.
+        """
         present = self.watch.fresh(readings)
         self.setting = setting
         if not present.any():
@@ -128,7 +141,7 @@ class Twin:
             is_odd = found[0].wild is not None or not found[0].fit.chi2 < limit
             self._odd_frames = self._odd_frames + 1 if is_odd else 0
             self._frames_since_search += 1
-            if self._needs_search(found[0], limit):
+            if search or self._needs_search(found[0], limit):
                 found = _ranked(found + self._search(priors[0], seen, limit))
             self._judge(found[0], seen, limit)
             self._beliefs = self._survivors(found)
@@ -144,24 +157,24 @@ class Twin:
         )
 
     def _plain_fit(self, belief: Belief, seen: Observation) -> Fit:
+        """Without any jump. A vague belief moves far, so it needs more than one look at the model."""
+        seen = belief.reordered(seen)
         linear = self.parameters.linearise(belief.mean, seen.setting)
-        return linear_fit(belief.mean, belief.covariance, linear, belief.mean, belief.reordered(seen))
+        fit = linear_fit(belief.mean, belief.covariance, linear, belief.mean, seen)
+        if self._frames and fit.log_volume < seen.present.sum() * math.log(2 * self.noise_factor):
+            return fit
+        return iterated_fit(self.parameters, belief.mean, belief.covariance, seen, linear)
 
     def _explain_cheaply(self, belief: Belief, seen: Observation, limit: float) -> Explanation:
         """By chance, a few wild readings, a jump of the source, or swapped planes."""
         plain = self._plain_fit(belief, seen)
-        fit = plain
-        if plain.chi2 < 3 * limit and plain.log_volume > seen.present.sum() * math.log(2 * self.noise_factor):
-            fit = iterated_fit(
-                self.parameters, belief.mean, belief.covariance, belief.reordered(seen), plain.linear
-            )
-        found = [Explanation(belief, fit)]
-        if not fit.chi2 < limit:
+        found = [Explanation(belief, plain)]
+        if not plain.chi2 < limit:
             if wild := self._hypotheses.wild_readings(
                 belief, plain, seen, self.watch.wild_costs()[belief.order]
             ):
                 found.append(wild)
-            found.append(self._hypotheses.source_jump(belief, plain.linear, seen))
+            found.append(self._hypotheses.source_jump(belief, seen))
             if not found[-1].fit.chi2 < limit:
                 found += self._hypotheses.swapped_planes(belief, plain, seen)
         return _ranked(found)[0]
@@ -182,15 +195,16 @@ class Twin:
         found: list[Explanation] = []
         starts = [best] if self._before_search is best else [best, self._before_search]
         for start in [*starts, self._nominal]:
-            if start is self._nominal and any(one.fit.chi2 < limit for one in found):
+            if start is self._nominal and (self._frames == 0 or any(one.fit.chi2 < limit for one in found)):
                 break
-            start = start._replace(cost=best.cost - SIMPLICITY * (start is not best))
+            credit = OLD_FAULT if self._frames == 0 else SIMPLICITY * (start is not best)
+            start = start._replace(cost=best.cost - credit)
             plain = self._plain_fit(start, seen)
             found += hypotheses.magnet_jumps(start, plain, seen)
             found += hypotheses.scale_jump(start, plain, seen)
             found += hypotheses.swapped_planes(start, plain, seen)
         if not any(one.fit.chi2 < limit for one in found):
-            found += hypotheses.upheavals(best, self._plain_fit(best, seen).linear, seen)
+            found += hypotheses.upheavals(best, seen)
         return found
 
     def _judge(self, best: Explanation, seen: Observation, limit: float) -> None:

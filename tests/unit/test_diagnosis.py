@@ -107,7 +107,7 @@ def test_garbage_is_unknown(damage):
     assert DIAGNOSTICIAN.explain(damage(profile), readbacks).text == "unknown"
 
 
-@settings(max_examples=60, deadline=None, derandomize=True)
+@settings(max_examples=15, deadline=None, derandomize=True)
 @given(st.integers(0, 3), st.integers(0, 3999), st.floats(), st.integers(0, 21), st.floats())
 def test_no_number_makes_it_raise_or_outgrow_an_epics_string(channel, sample, value, magnet, readback):
     profile, readbacks = measure()

@@ -10,7 +10,7 @@ from beamwarden.config import load_config
 from beamwarden.config.schema import EXAMPLE_FILES, MagnetLimits
 from beamwarden.models.control.cost import CostFunction
 from beamwarden.models.control.seeker import ExtremumSeeker
-from beamwarden.models.goal.paper import summarise
+from beamwarden.models.goal.judge import Judge
 from beamwarden.models.optics.beamline import Beamline
 
 
@@ -48,18 +48,18 @@ def test_it_finds_the_bottom_of_a_bowl(paired):
     assert np.abs(point - goal).max() < 0.06
 
 
-def cost_at(config, setpoints, profile):
-    return CostFunction(config)(profile, summarise(profile, config.line.pipe_radius), setpoints).value
+def cost_function(config):
+    return CostFunction(config, Judge(config).goal)
 
 
 def test_the_cost_sees_a_wall_that_the_reward_misses():
     config = load_config()
-    line = Beamline(config.line)
-    bulging = line.solve()
-    bulging[0, 2000:2040] = 0.99 * config.line.pipe_radius
-    before, after = (summarise(p, config.line.pipe_radius) for p in (line.solve(), bulging))
-    assert after.reward(config.reward) == before.reward(config.reward)
-    assert cost_at(config, line.reference, bulging) > cost_at(config, line.reference, line.solve()) + 1
+    line, goal, cost = Beamline(config.line), Judge(config).goal, cost_function(config)
+    beam = line.sample(line.nominal_case[None], goal.places)[0]
+    bulging = beam.copy()
+    bulging[0, len(goal.places) // 2] = 0.99 * config.line.pipe_radius
+    assert goal.errors(bulging).reward() == goal.errors(beam).reward()
+    assert cost(bulging, line.reference).value > cost(beam, line.reference).value + 1
 
 
 @pytest.mark.parametrize("path", EXAMPLE_FILES.values())
@@ -69,16 +69,16 @@ def test_the_dither_follows_the_lattice(path):
     magnets = [m.model_copy(update={"reference": 2 * m.reference}) for m in config.line.magnets]
     source = config.line.source.model_copy(update={"current": 2 * config.line.source.current})
     line = config.line.model_copy(update={"particle": stiffer, "magnets": magnets, "source": source})
-    dither = CostFunction(config).dither
+    dither = cost_function(config).dither
     assert dither.max() > 1.2 * dither.min() > 0
     # The same optics at twice the rigidity need twice the dither.
     np.testing.assert_allclose(
-        CostFunction(config.model_copy(update={"line": line})).dither, 2 * dither, 1e-2
+        cost_function(config.model_copy(update={"line": line})).dither, 2 * dither, 1e-2
     )
 
 
 def test_a_locked_magnet_gets_no_dither():
     config = load_config()
     limits = config.limits.model_copy(update={"magnets": {"q05": MagnetLimits(locked=True)}})
-    dither = CostFunction(config.model_copy(update={"limits": limits})).dither
+    dither = cost_function(config.model_copy(update={"limits": limits})).dither
     assert np.flatnonzero(dither == 0).tolist() == [4]
