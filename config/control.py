@@ -4,7 +4,7 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from .validation import Count, Lowercase, Positive, Section
+from .validation import Count, Lowercase, Positive, Section, Whole
 
 
 class TwinPriors(Section):
@@ -17,6 +17,15 @@ class TwinPriors(Section):
     monitor_scale: Annotated[float, Field(gt=0, le=0.2)] = 0.01
 
 
+class Adapting(Section):
+    mode: Annotated[Literal["auto", "approve", "off"], Lowercase] = "auto"
+    settle_frames: Count = 240  # for which the fitted machine must stand still before a training
+    shadow_frames: Count = 120
+    training_frames: Count = 600  # that `evaluate` charges for a training
+    training_seconds: Positive = 600  # after which the daemon gives a training up
+    models: Annotated[Whole, Field(ge=1, le=20)] = 3  # adapted ones that are kept
+
+
 class Supervision(Section):
     rule: Annotated[Literal["hybrid", "paper"], Lowercase]
     watchdog_frames: Count
@@ -25,6 +34,7 @@ class Supervision(Section):
     probation_frames: Count
     watchdog_margin: Annotated[float, Field(gt=0, le=1)] = 0.012
     priors: TwinPriors = TwinPriors()
+    adaptation: Adapting = Adapting()
 
 
 class Seeking(Section):

@@ -3,6 +3,7 @@
 from beamwarden.config.schema import Config
 from beamwarden.config.units import MILLI
 
+from .adaptation import adaptation_pvs
 from .table import (
     LOCKS,
     LOSS,
@@ -102,6 +103,7 @@ def controller_pvs(config: Config, latent_size: int = 1) -> list[PV]:
         like(spread, "VIEW:POINT:X", "LATENT along the main axis", length=2),
         like(spread, "VIEW:POINT:Y", "LATENT off the main axis", length=2),
         *twin_pvs(config),
+        *adaptation_pvs(),
     ]
 
 

@@ -1,6 +1,7 @@
 """`beamwarden compare`."""
 
 import argparse
+import contextlib
 import json
 from pathlib import Path
 
@@ -8,7 +9,7 @@ from rich.console import Console
 from rich.progress import track
 from rich.table import Table
 
-from beamwarden.config import InputError, load_config, load_scenario
+from beamwarden.config import Config, InputError, load_config, load_scenario
 from beamwarden.config.scenario import SHIPPED_SCENARIOS
 from beamwarden.controller.outputs import make_folder
 from beamwarden.ioc.options import add_imperfect_argument, with_simulator_flags
@@ -24,7 +25,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_model(parser)
     add_imperfect_argument(parser)
     parser.add_argument(
-        "--scenario", action="append", metavar="NAME|F", help="may be repeated (default: all shipped ones)"
+        "--scenario",
+        action="append",
+        metavar="NAME|F",
+        help="may be repeated (default: the shipped ones that fit the line)",
     )
     add_seed(parser, 1000, "the first random seed")
     parser.add_argument("--seeds", type=int, default=5, metavar="N", help="how many seeds (default 5)")
@@ -40,7 +44,10 @@ def run(args: argparse.Namespace) -> None:
     if not 1 <= args.seeds <= MAX_SEEDS:
         raise InputError(f"--seeds must be from 1 to {MAX_SEEDS}")
     config = with_simulator_flags(load_config(args.config), args)
-    scenarios = {name: load_scenario(name, config.line) for name in args.scenario or SHIPPED_SCENARIOS}
+    scenarios = {
+        name: load_scenario(name, config.line)
+        for name in args.scenario or _usual_scenarios(args.config, config)
+    }
     model = load_model(args.model or config.controller.model, config)
     make_folder(args.out)
     trials = [
@@ -61,3 +68,19 @@ def run(args: argparse.Namespace) -> None:
         table.add_row(*row)
     Console(markup=False, width=120).print(table)
     print(f"Wrote {page}")
+
+
+def _usual_scenarios(config_file: Path | None, config: Config) -> list[str]:
+    """Where the shipped ones do not all fit, the line's own is added: `init` and `import` write one."""
+    names = []
+    for name in SHIPPED_SCENARIOS:
+        with contextlib.suppress(InputError):
+            load_scenario(name, config.line)
+            names.append(name)
+    if (
+        len(names) < len(SHIPPED_SCENARIOS)
+        and config_file
+        and (own := config_file.with_name("scenario.yaml")).exists()
+    ):
+        names.insert(0, str(own))
+    return names

@@ -34,9 +34,10 @@ def run(args: argparse.Namespace) -> None:
     if args.json:
         print(json.dumps(summary))
         return
-    for frame, message in result.messages[:MESSAGES_SHOWN]:
+    messages = sorted(result.messages + result.adaptation)
+    for frame, message in messages[:MESSAGES_SHOWN]:
         print(f"frame {frame:>6}: {message}")
-    if len(result.messages) > MESSAGES_SHOWN:
-        print(f"and {len(result.messages) - MESSAGES_SHOWN} more")
+    if len(messages) > MESSAGES_SHOWN:
+        print(f"and {len(messages) - MESSAGES_SHOWN} more")
     for key, value in summary.items():
         print(f"{key:20}{round(value, 4) if isinstance(value, float) else value}")

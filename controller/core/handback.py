@@ -3,6 +3,8 @@
 ES leaves the magnets at settings that the gate does not know, so the gate alone may never open again.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from beamwarden.config.control import Supervision
@@ -14,11 +16,17 @@ from beamwarden.models.store.folder import Model
 from .limiter import Limiter
 
 SCORE_MARGIN = 0.8  # the rehearsed score must be under this, where 1 ends the policy's control
-MARGIN_SHARE = 0.7  # of the watchdog's margin, by which the policy may fall short of the present setting
+MARGIN_SHARE = 0.5  # of the watchdog's margin, by which the policy may fall short of the present setting
 POLICY_STEPS = 12  # on a faulty machine the policy can start well and then drift, misled by its own writes
 SETTLED = 1e-3  # of a step
 WAYPOINTS = np.linspace(0, 1, 8)[:, None]
 BACK_OFF = 4
+
+
+class Rehearsal(NamedTuple):
+    model: Model
+    setting: Array  # at which its policy settles
+    shortfall: float  # of its reward there, against that of the present setting
 
 
 class Handback:
@@ -40,16 +48,24 @@ class Handback:
         )
         self._countdown = self.wait
 
-    def consider(self, model: Model, setpoints: Array) -> Array | None:
-        """Call for each frame that the twin steers. Returns the setting to walk to, once there is one."""
+    def hurry(self) -> None:
+        """There is a new model, which owes nothing to the failures of the last."""
+        self.wait = self._settings.handback_wait
+        self._countdown = 1
+
+    def consider(self, models: list[Model], setpoints: Array) -> Rehearsal | None:
+        """Call for each frame that the twin steers. It rehearses one model in a frame, in their order."""
         self._countdown -= 1
         if self._countdown > 0:
             return None
-        self._countdown = self._settings.handback_wait
-        return self.rehearse(model, setpoints)
+        turn = min(-self._countdown, len(models) - 1)
+        if turn == len(models) - 1:
+            self._countdown = self._settings.handback_wait
+        found = self.rehearse(models[turn], setpoints)
+        return found if found and found.shortfall <= MARGIN_SHARE * self._settings.watchdog_margin else None
 
-    def rehearse(self, model: Model, setpoints: Array) -> Array | None:
-        """Where this model's policy would settle on the twin, if it would do well there."""
+    def rehearse(self, model: Model, setpoints: Array) -> Rehearsal | None:
+        """Where this model's policy would settle on the twin, if its gate opens there and the way is safe."""
         policy = model.policy
         goal = self._limiter.reachable(setpoints, (policy.low + policy.high) / 2)
         gate = model.gate_for("hybrid")
@@ -65,8 +81,7 @@ class Handback:
             return None
 
         way = self._steering.outlook(setpoints + WAYPOINTS * (goal - setpoints))
-        is_good = way.reward[-1] >= way.reward[0] - MARGIN_SHARE * self._settings.watchdog_margin
         is_lost = way.fill > 1
         # A beam that is in the wall already may stay there for the first part of the way.
         is_safe = not is_lost[-1] and not (is_lost[1:] > is_lost[:-1]).any()
-        return goal if is_good and is_safe and way.reward[-1] > model.manifest.reward_floor else None
+        return Rehearsal(model, goal, float(way.reward[0] - way.reward[-1])) if is_safe else None

@@ -9,6 +9,7 @@ from beamwarden.models.control.gate import Reading
 from beamwarden.models.estimation.twin import Trust
 from beamwarden.models.store.folder import Model
 
+from .adaptation import Adaptation
 from .frames import Frame
 from .guard import Errand, Guard
 from .handback import Handback
@@ -47,13 +48,17 @@ class Supervisor:
         self._watchdog = Watchdog(self._settings, self._search, limiter)
         self._handback = Handback(self._settings, self.perception.twin, self._search.steering, limiter)
         self._guard = Guard(config, limiter)
-        self._use(model)
+        self.adaptation = Adaptation(config, model, self.perception.twin, self._handback, limiter)
         self._told_flaws = ""
         self.restart()
 
     @property
     def beta(self) -> int:
         return int(self._phase is Phase.POLICY)
+
+    @property
+    def model(self) -> Model:
+        return self.adaptation.shelf.in_use
 
     def restart(self) -> None:
         """Control is taken: forget all but what the twin knows of the machine."""
@@ -81,7 +86,13 @@ class Supervisor:
         profile = perception.twin.profile(perception.twin.setting)
         verdict = perception.judge(profile) if perception.is_explained else perception.measured_verdict()
         self._guard.count_loss(verdict.is_loss)
-        return Assessment(profile, self._gate.read(profile), verdict, verdict.reward, frame.sizes)
+        return Assessment(
+            profile,
+            self.model.gate_for(self._settings.rule).read(profile),
+            verdict,
+            verdict.reward,
+            frame.sizes,
+        )
 
     def preview(self, seen: Assessment, setpoints: Array) -> Advice:
         """What it would start with, given control now."""
@@ -96,16 +107,14 @@ class Supervisor:
         self._frames_since_write += 1
         self._guard.take_control(setpoints, seen.reward)
         advice = self._choose(seen, setpoints, forced_beta)
+        if forced_beta is None and self.rule is Rule.HYBRID:
+            self.adaptation.watch(seen, setpoints, self.guide)
         if advice.target is not None:
             self._frames_since_write = 0
         if not advice.reason and self._told_flaws != self.perception.flaws:
             self._told_flaws = self.perception.flaws
             return advice._replace(reason=self._told_flaws or "all measurements are good again")
         return advice
-
-    def _use(self, model: Model) -> None:
-        self.model = model
-        self._gate = model.gate_for(self._settings.rule)
 
     def _choose(self, seen: Assessment, setpoints: Array, forced_beta: int | None) -> Advice:
         pairing = self.perception.pairing
@@ -187,9 +196,12 @@ class Supervisor:
         if self.guide is Guide.MEASUREMENTS:
             reason = "the twin steers ES again"
         self.guide = Guide.TWIN
-        if self._phase is Phase.SEARCH and self.rule is Rule.HYBRID:
-            self._walk_to = self._handback.consider(self.model, setpoints)
-            self._phase = Phase.SEARCH if self._walk_to is None else Phase.WALK
+        may_hand_back = self._phase is Phase.SEARCH and self.rule is Rule.HYBRID
+        if may_hand_back and (found := self._handback.consider(self.adaptation.offered(), setpoints)):
+            self.adaptation.shelf.use(found.model)
+            self._walk_to = found.setting
+            self._phase = Phase.WALK
+            return Advice(next_waypoint(self._limiter, setpoints, found.setting), 0, reason)
         if self._phase is Phase.WALK and self._walk_to is not None:
             return self._walk(seen, setpoints, self._walk_to)
         assert self._guard.home is not None

@@ -18,6 +18,7 @@ from beamwarden.controller.runlog.writer import RunLogWriter
 from beamwarden.ioc.server import Put, Server, open_access_warnings
 from beamwarden.models.store.folder import Model
 
+from .adapter import Adapter
 from .commands import Commands
 from .pilot import Pilot
 from .restore_points import RestorePoints
@@ -66,6 +67,15 @@ class Daemon:
         view = ViewFeed(self._server, config, self._core, gate.cloud, self._run_log.event)
         self._status = Status(self._server, config, self._core, points, view)
 
+        self._adapter = Adapter(
+            config,
+            self._core.supervisor.adaptation,
+            folder.path,
+            self._server,
+            self._run_log.event,
+            on_model=lambda model: view.show_cloud(model.gate_for(config.supervisor.rule).cloud),
+        )
+
         self._reported = self._summary()
         self._log_problem = ""
         self._about = (
@@ -106,6 +116,7 @@ class Daemon:
         setpoints = self._link.setpoints
         async with asyncio.TaskGroup() as group:
             client = group.create_task(self._link.client.run())
+            adapter = group.create_task(self._adapter.run())
             while not stop.is_set():
                 if (found := await self._link.next_frame()) is not None:
                     self._decide(found)
@@ -115,6 +126,7 @@ class Daemon:
             if setpoints.busy:
                 await asyncio.wait([setpoints.busy], timeout=LAST_WRITE_SECONDS)
             client.cancel()
+            adapter.cancel()
 
     def _decide(self, found: Frame | str) -> None:
         decision = self._pilot.decide(found)

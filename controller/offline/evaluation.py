@@ -14,6 +14,8 @@ from beamwarden.models.goal.judge import Judge
 from beamwarden.models.simulation.plant import Plant, Pulse
 from beamwarden.models.store.folder import Model
 
+from .trainer import Trainer
+
 MODES = {
     "hold": Mode.OFF,
     "rl": Mode.RL,
@@ -37,6 +39,8 @@ class Evaluation:
     fault: str | None  # why the run ended in FAULT, if it did
     messages: list[tuple[int, str]]  # with the frame of each
     suspects: list[tuple[int, Diagnosis]] = field(default_factory=list)  # each new one, with its frame
+    adaptation: list[tuple[int, str]] = field(default_factory=list)  # its messages, likewise
+    trainings: int = 0
 
     def summary(self) -> dict[str, Any]:
         """What `beamwarden evaluate --json` prints."""
@@ -52,6 +56,7 @@ class Evaluation:
             "rl_share": float(self.beta.mean()),
             "max_step": self.max_step,
             "fault": self.fault,
+            "trainings": self.trainings,
         }
 
 
@@ -68,6 +73,7 @@ class ClosedLoop:
         self.core = Core(config.model_copy(update={"supervisor": rule, "safety": safety}), model)
         if controller == "twin":
             self.core.supervisor.rule = Rule.TWIN
+        self.trainer = Trainer(config, self.core.supervisor.adaptation, seed)
         self.core.set_setpoints(self.plant.setpoints)
         self.core.set_mode(MODES[controller])
 
@@ -81,6 +87,7 @@ class ClosedLoop:
         decision = self.core.step(self.frame_of(pulse))
         if decision.write is not None:
             self.plant.write(decision.write)
+        self.trainer.pass_frame()
         return pulse, decision
 
 
@@ -98,12 +105,15 @@ def evaluate(
     max_step = 0.0
     messages = [(0, loop.core.message)]
     suspects = [(0, NONE)]
+    adaptation = [(0, "")]
     for n in range(scenario.frames):
         before = loop.plant.setpoints
         pulse, decision = loop.step()
         max_step = max(max_step, float(np.abs(loop.plant.setpoints - before).max()))
         if decision.message != messages[-1][1]:
             messages.append((n, decision.message))
+        if (news := loop.core.supervisor.adaptation.message) != adaptation[-1][1]:
+            adaptation.append((n, news))
         suspect = loop.core.supervisor.perception.suspect.diagnosis
         if (suspect.kind, suspect.element) != (suspects[-1][1].kind, suspects[-1][1].element):
             suspects.append((n, suspect))
@@ -112,4 +122,15 @@ def evaluate(
         trace[:, n] = verdict.reward, verdict.is_loss, decision.beta and controller != "hold", score
     rewards, losses, betas, scores = trace
     fault = loop.core.message if loop.core.state is State.FAULT else None
-    return Evaluation(rewards, losses, betas, scores, max_step, fault, messages[1:], suspects[1:])
+    return Evaluation(
+        rewards,
+        losses,
+        betas,
+        scores,
+        max_step,
+        fault,
+        messages[1:],
+        suspects[1:],
+        adaptation[1:],
+        loop.trainer.trainings,
+    )
