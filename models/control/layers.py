@@ -89,4 +89,4 @@ class Spread(nn.Module):
         self.weight = nn.Parameter(torch.randn(channels, points, REACH) / REACH**0.5)
 
     def forward(self, x: Tensor) -> Tensor:
-        return (x[:, 0] @ _banded(self.weight).T).unflatten(1, self.weight.shape[:2])
+        return (x[:, 0] @ _banded(self.weight).T).reshape(len(x), *self.weight.shape[:2])

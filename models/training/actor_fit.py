@@ -10,7 +10,7 @@ import numpy as np
 
 from beamwarden.models.arrays import Array
 from beamwarden.models.control.mlp import Tensors
-from beamwarden.models.control.policy import TANH_ACTOR, Policy
+from beamwarden.models.control.policy import TANH_ACTOR, Features, Policy
 from beamwarden.models.familiar import source_reach
 
 from .dataset import Cases, Sampler
@@ -26,18 +26,20 @@ MOST_WEIGHTS = 3000  # of the last layer; a step's time grows with the cube of t
 LEAST_HIDDEN = 8
 LEAST_VARIANCE = 1e-7  # a mix of hidden units that varies less is damped
 OVERDRAW = 1.15  # sources are drawn this much wider and clipped, so that the edges get their share
-WANDER = 0.3  # share of the twin's wander in what the actor reads; more would only blur the fit
+READING_FROM = 0.75  # share of the steps after which the actor reads profiles
+WANDER = 0.1  # share of the twin's wander in what the actor reads; more would only blur the fit
 
 
 class ActorFit:
-    """It starts from the regime's tune, whatever the source."""
+    """It starts from the regime's tune. It is told each source at first, and reads profiles at the end."""
 
     round_size = 1
 
     def __init__(self, sampler: Sampler, plan: FitPlan) -> None:
         self.updates = plan.steps
         self._sampler = sampler
-        self._features = fit_features(sampler, plan.profiles)
+        self._plan = plan
+        self._features: Features | None = None
         regime = sampler.regime
         rng = sampler.rng
 
@@ -56,25 +58,33 @@ class ActorFit:
         self._whitening = mixes / np.sqrt(variances + LEAST_VARIANCE)
 
         self._basis = units @ self._whitening
-        self._layer = LastLayer(sampler, machines, hidden + 1)
+        doubted = machines + regime.doubt(rng, plan.sources)
+        self._layer = LastLayer(sampler, machines, doubted, hidden + 1)
 
     def learn(self, updates: int, share_done: float, seed: int) -> float:
-        """The actor reads the profiles of its own settings, so they are measured anew for each step."""
         self._sampler.rng = np.random.default_rng(seed)
-        setpoints = self._layer.cases(self._basis, self._layer.weights).setpoints
-        profiles = self._sampler.measure(Cases(self._as_seen, setpoints), self._features.binning)
-        self._basis = self._units(self._features(profiles)) @ self._whitening
+        if share_done >= READING_FROM:
+            features = self._fitted_features()
+            cases = Cases(self._as_seen, self._layer.settings(self._basis))
+            self._basis = (
+                self._units(features(self._sampler.measure(cases, features.binning))) @ self._whitening
+            )
         return self._layer.improve(self._basis, share_done)
 
     def state(self) -> dict[str, Any]:
-        return {"weights": self._layer.weights, "damping": self._layer.damping, "basis": self._basis}
+        own = {"weights": self._layer.weights, "damping": self._layer.damping, "basis": self._basis}
+        return own | (self._features.tensors if self._features else {})
 
     def load(self, state: dict[str, Any]) -> None:
-        self._layer.weights = np.asarray(state["weights"])
+        arrays = {key: value.numpy() for key, value in state.items() if key != "damping"}
+        self._layer.weights = arrays["weights"]
         self._layer.damping = state["damping"]
-        self._basis = np.asarray(state["basis"])
+        self._basis = arrays["basis"]
+        if "components" in arrays:
+            self._features = Features(arrays, self._sampler.config.line.points)
 
     def freeze(self) -> dict[str, Array]:
+        features = self._fitted_features()
         last = self._whitening @ self._layer.weights
         layers = {
             "0.weight": self._hidden_weight,
@@ -84,7 +94,15 @@ class ActorFit:
         }
         actor = {f"{TANH_ACTOR}.{key}": value.astype(np.float32) for key, value in layers.items()}
         regime = self._sampler.regime
-        return {**self._features.tensors, **actor, "middle": regime.middle, "reach": regime.reach}
+        return {**features.tensors, **actor, "middle": regime.middle, "reach": regime.reach}
+
+    def _fitted_features(self) -> Features:
+        def settings_for(sources: Array) -> Array:
+            return self._layer.settings(self._units(sources) @ self._whitening)
+
+        if self._features is None:
+            self._features = fit_features(self._sampler, settings_for, self._plan.profiles)
+        return self._features
 
     def _units(self, features: Array) -> Array:
         """The hidden layer's outputs, and a 1 for the bias."""

@@ -50,7 +50,9 @@ class Sampler:
         if deviations:
             rows = self.rng.random(count) < share
             machines[rows] += deviations(self.rng, int(rows.sum()))
-        return Cases(machines, draw_setpoints(self.regime.tune, self.config.familiar, self.rng, count))
+        tune = self.regime.tune
+        offsets = draw_setpoints(0 * tune, self.config.familiar, self.rng, count)
+        return Cases(machines, tune + self.regime.start_share * offsets)
 
     def act(self, cases: Cases, policy: Policy) -> Array:
         """The setpoints after one write of the policy, within the step limit."""

@@ -17,7 +17,8 @@ from .regime import Deviations, Regime, nominal_regime, span_about
 STRAY_SOURCE = 1.25  # times the familiar reach, beyond two standard deviations of the twin's estimate
 LARGEST_DOUBT = 0.5  # share of a size, an emittance or a zone's space charge; keeps each positive
 OWN_WANDER = 0.5  # share of a healthy twin's wander, besides the covariance
-CENTRING_DRAWS = 8
+START_SHARE = 0.5  # control comes back to an adapted policy only at its own setting
+CENTRING_DRAWS = 24
 CENTRING_REACH = 3.0  # times training.action_range, in each pass
 CENTRING_PASSES = 3
 CENTRING_STEPS = 8
@@ -70,7 +71,9 @@ def fitted_regime(config: Config, fitted: FittedMachine, seed: int) -> Regime:
         middle, half_width = span_about(tune, reach, fitted.low, fitted.high, fitted.locked)
         return replace(regime, tune=tune, middle=middle, reach=half_width)
 
-    regime = replace(nominal, machine=machine, doubt=doubt, errors=errors, wander=wander)
+    regime = replace(
+        nominal, machine=machine, doubt=doubt, errors=errors, wander=wander, start_share=START_SHARE
+    )
     tune = fitted.setpoints
     for _ in range(CENTRING_PASSES):
         tune = _best_tune(
@@ -107,10 +110,15 @@ def _doubt(beamline: Beamline, machine: Array, covariance: Array) -> Deviations:
 
 
 def _best_tune(sampler: Sampler) -> Array:
-    """For the middle source. The setting in force suits only the present one, and may leave no margin."""
-    layer = LastLayer(sampler, np.tile(sampler.regime.machine, (CENTRING_DRAWS, 1)), basis_size=1)
+    """For the middle source, over the twin's doubt, which keeps it near what the twin has seen.
+
+    The setting in force suits only the present source, and may leave no margin for a jump.
+    """
+    deviations = sampler.regime.doubt(sampler.rng, CENTRING_DRAWS // 2)
+    machines = sampler.regime.machine + np.concatenate([deviations, -deviations])  # in pairs, for no bias
+    layer = LastLayer(sampler, machines, machines, basis_size=1)
     constant = np.ones((CENTRING_DRAWS, 1))
     for step in range(CENTRING_STEPS):
         layer.improve(constant, step / CENTRING_STEPS)
-    tune: Array = layer.cases(constant, layer.weights).setpoints[0]
+    tune: Array = layer.settings(constant)[0]
     return tune

@@ -21,33 +21,37 @@ LARGEST_START = 0.9  # of an action; nearer to 1, its tanh would be too flat to 
 class LastLayer:
     """Its weights turn each machine's row of a `basis` into actions. They start at the regime's tune."""
 
-    def __init__(self, sampler: Sampler, machines: Array, basis_size: int) -> None:
+    def __init__(self, sampler: Sampler, machines: Array, doubted: Array, basis_size: int) -> None:
+        """The goal is met on `machines`, and the margin to the wall kept on their `doubted` copies."""
         self._regime = regime = sampler.regime
         self.weights: Array = np.zeros((basis_size, len(regime.tune)))
         self.bias = np.arctanh(np.clip(regime.tune_action, -LARGEST_START, LARGEST_START))
         self.damping = FIRST_DAMPING
         self._cost = SettingCost(sampler)
         self._machines = machines
-        self._doubted = machines + regime.doubt(sampler.rng, len(machines))  # for the margin to the wall
+        self._doubted = doubted
 
-    def cases(self, basis: Array, weights: Array) -> Cases:
-        actions = np.tanh(basis @ weights + self.bias)
-        return Cases(self._machines, self._regime.middle + self._regime.reach * actions)
+    def settings(self, basis: Array, change: Array | float = 0.0) -> Array:
+        """With this change to the weights."""
+        actions = np.tanh(basis @ (self.weights + change) + self.bias)
+        settings: Array = self._regime.middle + self._regime.reach * actions
+        return settings
 
     def improve(self, basis: Array, share_done: float) -> float:
         """One step, if any lowers the mean cost. Returns that cost."""
-        cases = self.cases(basis, self.weights)
+        cases = Cases(self._machines, self.settings(basis))
         jumps = self._cost.worst_jumps(Cases(self._doubted, cases.setpoints))
 
-        def mean_cost(weights: Array) -> float:
-            pull = PULL * np.square(basis @ weights).sum(axis=1)
-            return float(np.mean(self._cost(self.cases(basis, weights), jumps) + pull))
+        def mean_cost(change: Array | float) -> float:
+            pull = PULL * np.square(basis @ (self.weights + change)).sum(axis=1)
+            changed = Cases(self._machines, self.settings(basis, change))
+            return float(np.mean(self._cost(changed, jumps) + pull))
 
         rounding = FIRST_ROUNDING * (LAST_ROUNDING / FIRST_ROUNDING) ** share_done
         step = self._step(basis, self._cost.expand(cases, jumps, rounding))
-        before = mean_cost(self.weights)
+        before = mean_cost(0.0)
         for share in STEP_SHARES:
-            after = mean_cost(self.weights + share * step)
+            after = mean_cost(share * step)
             if after < before:
                 self.weights = self.weights + share * step
                 self.damping *= 0.4 / min(share, 1) ** 2

@@ -85,7 +85,7 @@ class Preset:
         return [*names, "thresholds"]
 
 
-_FIT = FitPlan(profiles=20_000, sources=1500, hidden=56, steps=24)
+_FIT = FitPlan(profiles=16_000, sources=1200, hidden=56, steps=20)
 _DDPG = DdpgPlan(
     actor=(),
     critic=(64, 64),

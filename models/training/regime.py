@@ -31,6 +31,7 @@ class Regime:
     tune: Array  # the setpoints about which episodes start
     middle: Array  # the setpoints that action 0 stands for
     reach: Array  # their change per unit of action; 0 for a locked supply
+    start_share: float = 1.0  # of familiar.setpoint, by which episodes start away from the tune
 
     @property
     def tune_action(self) -> Array:

@@ -17,7 +17,7 @@ from .dataset import Cases, Sampler
 
 CLEARANCE = 0.9  # share of the aperture that a beam may fill after the worst jump of the source
 WALL_WEIGHT = 2.0  # on the square of the share by which it fills more
-WATCHED_JUMPS = 2  # the worst for each setting; the charge is for these
+WATCHED_JUMPS = 4  # the worst for each setting; the charge is for these
 PROBE = 1e-4  # of an action, for the derivatives of a goal's errors
 CHUNK_VALUES = 100_000  # derivatives worked on at once, so that they stay in the cache
 
