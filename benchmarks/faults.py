@@ -1,22 +1,14 @@
-"""The hybrid on faults drawn at random: python benchmarks/faults.py [--kind KIND] [--draws N]"""
-
-import argparse
+"""Faults drawn at random, from ten monitors on the imperfect machine: python benchmarks/faults.py"""
 
 import numpy as np
+from loops import arguments, line_config, play, run_all, scenario, step
 
-from beamwarden.config import Scenario, load_config
-from beamwarden.controller.offline.comparison import Trial, evaluate_all
-
-TIMING = {  # frames at which the fault starts, is full, starts to go, and is gone
-    "ramp": (1000, 3000, 4000, 6000),
-    "step": (1000, 1001, 4000, 4001),
-    "two": (1000, 3000, 4000, 6000),
-    "fast": (1000, 1500, 4000, 4500),
-    "imperfect": (1000, 3000, 4000, 6000),
-}
-CONTROLLERS = ("hybrid", "hold", "rl")
 LONGEST_MOVE = 1.0  # m
-GAIN_ERROR, POSITION_ERROR = 0.005, 0.002  # of every magnet of an imperfect machine, with a random sign
+LARGEST_GAIN_ERROR = 0.3
+FRAMES = 900
+START, FULL, FADING, GONE = 100, 400, 550, 850
+SUDDEN_EVERY = 4  # draws
+COSTLY = 0.1  # of reward, that the full fault takes from doing nothing
 
 
 def free_travel(line, magnet):
@@ -29,77 +21,61 @@ def free_travel(line, magnet):
     return max(up, -LONGEST_MOVE), min(down, LONGEST_MOVE)
 
 
-def draw_faults(line, count, rng):
-    """Changes from nominal, by target. Two faults are never on neighbours, which could collide."""
-    while True:
-        chosen = np.sort(rng.choice(len(line.magnets), count, replace=False))
-        if (np.diff(chosen) > 1).all():
-            break
-    faults = {}
-    for magnet in (line.magnets[i] for i in chosen):
-        if rng.random() < 0.5:
-            faults[f"{magnet.name}.dz"] = rng.uniform(*free_travel(line, magnet))
-        else:
-            faults[f"{magnet.name}.gain"] = rng.uniform(-0.3, 0.3)
-    return faults
+def draw_fault(line, seed):
+    """The magnet's position in the line, the scenario's target, and its healthy and faulty value."""
+    rng = np.random.default_rng([seed, 1])
+    index = int(rng.integers(len(line.magnets)))
+    magnet = line.magnets[index]
+    if rng.random() < 0.5:
+        return index, f"{magnet.name}_dz", 0, rng.uniform(*free_travel(line, magnet))
+    return index, f"{magnet.name}_gain", 1, 1 + rng.uniform(-LARGEST_GAIN_ERROR, LARGEST_GAIN_ERROR)
 
 
-def draw_trial(kind, line, seed):
-    rng = np.random.default_rng(seed)
-    faults = draw_faults(line, 2 if kind == "two" else 1, rng)
-    ramps = []
-    for name in line.names:
-        for quantity, nominal, error in (("gain", 1, GAIN_ERROR), ("dz", 0, POSITION_ERROR)):
-            target = f"{name}.{quantity}"
-            base = nominal + (kind == "imperfect") * error * rng.choice([-1, 1])
-            values = base + faults.get(target, 0) * np.array([0, 1, 1, 0])
-            if (values != nominal).any():
-                ramps.append({"target": target, "points": list(zip(TIMING[kind], values, strict=True))})
-    jumps = {"every": 100, "during": [[0, 900], [7000, 8000]]}
-    scenario = Scenario.model_validate({"frames": 8000, "beam_jumps": jumps, "ramps": ramps})
-    return Trial(", ".join(f"{key} {size:+.3f}" for key, size in faults.items()), scenario, "hybrid", seed)
-
-
-def report(kind, draws, results, verbose):
-    rows = []
-    for draw in draws:
-        hybrid, hold, rl = (next(results).summary() for _ in CONTROLLERS)
-        margin = hybrid["mean_reward"] - max(hold["mean_reward"], rl["mean_reward"])
-        losses, switches, beta = hybrid["loss_frames"], hybrid["switches"], hybrid["final_beta"]
-        rewards = [run["mean_reward"] for run in (hybrid, hold, rl)]
-        rows.append([*rewards, margin, switches, beta, losses, hold["loss_frames"], bool(hybrid["fault"])])
-        if verbose or losses or not beta or margin < -0.01 or switches > 10:
-            print(
-                f"  seed {draw.seed}, {draw.label}: reward {rewards[0]:.3f} ({margin:+.3f}), {losses} loss "
-                f"frames (hold {hold['loss_frames']}), {switches} switches, "
-                f"ends under {hybrid['fault'] or ('RL' if beta else 'ES')}",
-                flush=True,
-            )
-    hybrid, hold, rl, margin, switches, beta, losses, hold_losses, faults = np.array(rows).T
-    print(
-        f"{kind}, {len(draws)} draws: hybrid {hybrid.mean():.3f}, hold {hold.mean():.3f}, "
-        f"rl {rl.mean():.3f}; worst margin over the better of those {margin.min():+.4f}; "
-        f"most switches {switches.max():.0f}; {beta.sum():.0f} end under RL, {faults.sum():.0f} in FAULT; "
-        f"{(losses > 0).sum()} lose beam, for {losses.sum():.0f} frames in all "
-        f"(hold: {(hold_losses > 0).sum()}, for {hold_losses.sum():.0f})",
-        flush=True,
-    )
+def try_fault(seed):
+    config = line_config(adaptation="auto")
+    index, target, healthy, faulty = draw_fault(config.line, seed)
+    ramp = [[START, healthy], [FULL, faulty], [FADING, faulty], [GONE, healthy]]
+    points = ramp if seed % SUDDEN_EVERY else step(healthy, faulty, START, FADING)
+    scene = scenario(FRAMES, **{target: points})
+    hybrid, hold = (play(config, scene, controller, seed) for controller in ("hybrid", "hold"))
+    suspect = [found for frame, found in hybrid.suspects if frame < FADING][-1:]
+    neighbours = config.line.names[max(0, index - 1) : index + 2]
+    return {
+        "label": f"seed {seed}, {target} {faulty:.3f}{'' if seed % SUDDEN_EVERY else ' at once'}",
+        "hybrid": hybrid.reward.mean(),
+        "hold": hold.reward.mean(),
+        "at the end": hybrid.reward[-30:].mean() - hold.reward[-30:].mean(),
+        "losses": hybrid.loss.sum(),
+        "hold losses": hold.loss.sum(),
+        "is costly": hold.reward[0] - hold.reward[FADING - 1] >= COSTLY,
+        "is named": bool(suspect) and suspect[0].element in neighbours,
+        "suspect": suspect[0].text if suspect else "none",
+        "fault": hybrid.fault,
+    }
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--config")
-    parser.add_argument("--model")
-    parser.add_argument("--kind", choices=TIMING, action="append", help="default: all")
-    parser.add_argument("--draws", type=int, default=50)
-    parser.add_argument("--seed", type=int, default=8000, help="of the first draw")
-    parser.add_argument("--verbose", action="store_true", help="list every draw, not only the poor ones")
-    args = parser.parse_args()
-    config = load_config(args.config)
-    for kind in args.kind or TIMING:
-        draws = [draw_trial(kind, config.line, args.seed + i) for i in range(args.draws)]
-        trials = [draw._replace(controller=name) for draw in draws for name in CONTROLLERS]
-        report(kind, draws, evaluate_all(config, args.model or config.controller.model, trials), args.verbose)
+    args = arguments(__doc__, seed=8000, seeds=200).parse_args()
+    rows = []
+    for row in run_all(try_fault, [(args.seed + i,) for i in range(args.seeds)], args.workers):
+        rows.append(row)
+        is_poor = row["hybrid"] < max(0.93, row["hold"]) or row["losses"] > 10 or row["fault"]
+        if is_poor or (row["is costly"] and not row["is named"]):
+            print(
+                f"  {row['label']}: {row['hybrid']:.3f} against {row['hold']:.3f}, "
+                f"{row['losses']:.0f} loss frames, suspect {row['suspect']}; {row['fault'] or 'no FAULT'}",
+                flush=True,
+            )
+    column = {key: np.array([row[key] for row in rows]) for key in rows[0]}
+    margins = column["hybrid"] - column["hold"]
+    print(f"{len(rows)} faults: hybrid {column['hybrid'].mean():.3f}, hold {column['hold'].mean():.3f}")
+    print(
+        f"least margin over hold: {margins.min():+.3f} in the mean, {column['at the end'].min():+.3f} at the end"
+    )
+    print(f"loss frames: {column['losses'].sum():.0f}, against {column['hold losses'].sum():.0f} under hold")
+    print(
+        f"named, of the costly ones: {column['is named'][column['is costly']].sum()} of {column['is costly'].sum()}"
+    )
 
 
 if __name__ == "__main__":

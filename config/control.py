@@ -32,7 +32,7 @@ class Supervision(Section):
     handback_wait: Count
     handback_wait_max: Count
     probation_frames: Count
-    watchdog_margin: Annotated[float, Field(gt=0, le=1)] = 0.012
+    watchdog_margin: Annotated[float, Field(gt=0, le=1)] = 0.015
     priors: TwinPriors = TwinPriors()
     adaptation: Adapting = Adapting()
 

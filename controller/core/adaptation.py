@@ -24,7 +24,9 @@ NEED_MEMORY = 0.998  # per frame, of the count of frames under ES
 NEEDED_SHARE = 0.35  # of `settle_frames` under ES lately, from which the model in use does not suit
 SHADOW_STRIDE = 4  # frames between two rehearsals
 SHADOW_SHARE = 0.9  # of the rehearsals that must pass
-SHADOW_SHORTFALL = 0.4  # of the watchdog's margin, by which the mean reward may fall short of the present one
+SHADOW_SHORTFALL = (
+    0.35  # of the watchdog's margin, by which the mean reward may fall short of the present one
+)
 PROBATION_SHARE = 0.25  # of the probation that may pass under ES
 BACK_OFF = 2
 LONGEST_BACK_OFF = 256  # times `settle_frames`

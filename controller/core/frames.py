@@ -56,6 +56,8 @@ class FrameCheck:
         self._seen: OrderedDict[int, None] = OrderedDict()
         self._anchor: Array = np.zeros(len(self._names))  # the readbacks after the last move
         self._unseen_moves = 0
+        self._last_measured: Array = np.empty(0)
+        self._cycled_frames = 0  # that repeat an older frame than the last
 
     def problem(self, frame: Frame) -> str:
         """Why the frame is unusable; empty if it is good."""
@@ -88,16 +90,22 @@ class FrameCheck:
             return "frozen frame: its count repeats"
         self._last_count = frame.count
         repeated = self._repeated_row(frame)
+        before = self._last_measured
+        self._last_measured = frame.measured
         if repeated is None:
             self._anchor = frame.readbacks
             self._unseen_moves = 0
+            self._cycled_frames = 0
             return ""
+        if frame.sizes is not None and not np.array_equal(frame.sizes, before, equal_nan=True):
+            self._cycled_frames += 1
 
         # Noise never repeats. A noise-free measurement may, but only while the magnets stand still.
         if (np.abs(frame.readbacks - self._anchor) > self._tolerance)[self._watched].any():
             self._anchor = frame.readbacks
             self._unseen_moves += 1
-        if self._unseen_moves >= FROZEN_MOVES or (frame.sizes is None and _is_noisy(repeated)):
+        is_replay = self._cycled_frames >= FROZEN_MOVES if frame.sizes is not None else _is_noisy(repeated)
+        if self._unseen_moves >= FROZEN_MOVES or is_replay:
             return (
                 "frozen frame: its profile repeats"
                 if frame.sizes is None

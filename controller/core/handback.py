@@ -16,7 +16,7 @@ from beamwarden.models.store.folder import Model
 from .limiter import Limiter
 
 SCORE_MARGIN = 0.8  # the rehearsed score must be under this, where 1 ends the policy's control
-MARGIN_SHARE = 0.5  # of the watchdog's margin, by which the policy may fall short of the present setting
+MARGIN_SHARE = 0.6  # of the watchdog's margin, by which the policy may fall short of the present setting
 POLICY_STEPS = 12  # on a faulty machine the policy can start well and then drift, misled by its own writes
 SETTLED = 1e-3  # of a step
 WAYPOINTS = np.linspace(0, 1, 8)[:, None]

@@ -19,6 +19,7 @@ MOST_SET_LAG = 100
 UNSEEN_CHANCE = 1e-4  # of a lag that has not been seen yet
 SURE = 0.99
 MOST_EVIDENCE = 18.0  # chi-square that one frame counts for while measuring; it may have jittered
+FEEDBACK_BIAS = 6.0  # chi-square; steering answers the last frame's noise, which can mimic a shorter lag
 LEARNING_RATE = 0.1
 VISIBLE = 16.0  # squared change of the readings, in noise units, below which the lag does not matter
 DECISIVE = 25.0  # chi-square
@@ -90,6 +91,9 @@ class Pairing:
                     self._unanswered += 1
                     return Paired(twin.setting, None)
                 chances = self._learn(misfits[:-1], misfits[-1])
+            elif self.state is Lag.MEASURING:
+                # The twin foresaw another change, but a change it is: the step has arrived.
+                chances = self._learn(MOST_EVIDENCE * (settings == twin.setting).all(axis=1), 0.0)
 
         lag = int(chances.argmax())
         if chances[lag] > 1 - USUAL_CHANCE and not self._gaps[lag].any():
@@ -131,7 +135,9 @@ class Pairing:
             self.forgive()
         if self.state is Lag.SET:
             return self._chances
-        now = _normalised((self._chances + UNSEEN_CHANCE) * np.exp(-excess / 2))
+        now = _normalised(
+            (self._chances + UNSEEN_CHANCE) * np.exp(-np.maximum(excess - FEEDBACK_BIAS, 0) / 2)
+        )
         if self.state is Lag.MEASURED:
             self._chances += LEARNING_RATE * (now - self._chances)
             return now

@@ -9,15 +9,15 @@ from beamwarden.models.estimation.suspects import Diagnosis, Suspect, Suspects
 from beamwarden.models.estimation.twin import Trust, Twin
 from beamwarden.models.goal.judge import Judge, Verdict
 
-from .frames import ABSURD, Frame
-from .limiter import Limiter
+from .frames import Frame
 from .pairing import Pairing
+from .scatter import Scatter
 
 DIAGNOSIS_FRAMES = 10  # between two looks for a suspect
 
 
 class Perception:
-    def __init__(self, config: Config, limiter: Limiter) -> None:
+    def __init__(self, config: Config) -> None:
         self.twin = Twin(config)
         self.judge = Judge(config)
         self.pairing = Pairing(self.twin, config.machine.lag)
@@ -25,7 +25,7 @@ class Perception:
         self.suspect = Suspect(Diagnosis("none", "none"))
         self.flaws = ""  # what is wrong with the monitors or the profile, in words
         self._monitor_names = config.line.monitor_names
-        self._limiter = limiter
+        self._scatter = Scatter(self.twin)
         self._direct = DirectView(config, self.twin.parameters, self.judge.goal.places)
         self._aperture = self.twin.beamline.aperture(self.judge.goal.places)
         self.measured: Array = np.empty(0)
@@ -38,16 +38,18 @@ class Perception:
     def take_in(self, frame: Frame, setpoints: Array) -> str:
         """Returns why the frame cannot be acted on, or nothing."""
         twin = self.twin
-        is_unread = self._limiter.locked & ~(np.abs(frame.readbacks - setpoints) < self._limiter.step)
-        setting = np.where(is_unread | ~(np.abs(frame.readbacks) < ABSURD), setpoints, frame.readbacks)
         self.measured = frame.measured
         readings = twin.sensors.read(frame.measured)
-        twin.update(readings, *self.pairing.pair(frame.count, readings, setting, setpoints))
+        if self._scatter.is_stale_repeat(readings):
+            readings = np.full_like(readings, np.nan)
+        twin.update(readings, *self.pairing.pair(frame.count, readings, frame.readbacks, setpoints))
         self._direct.note(readings[twin.belief.order], twin.usable)
 
         if self.frames % DIAGNOSIS_FRAMES == 0:
             self._diagnose()
         self.frames += 1
+        if problem := self._scatter.problem():
+            return problem
         if lacking := twin.watch.lacking():
             self._diagnose()
             return "too few good monitors: missing " + ", ".join(self._monitor_names[i] for i in lacking)

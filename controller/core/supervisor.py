@@ -41,7 +41,7 @@ class Supervisor:
 
     def __init__(self, config: Config, model: Model, limiter: Limiter) -> None:
         self.rule = Rule(config.supervisor.rule)
-        self.perception = Perception(config, limiter)
+        self.perception = Perception(config)
         self._settings = config.supervisor
         self._limiter = limiter
         self._search = Search(config, self.perception, limiter)

@@ -30,6 +30,7 @@ class Explanation(NamedTuple):
     fit: Fit
     wild: NDArray[np.bool_] | None = None  # readings that it sets aside
     is_jump: bool = False
+    fits_anything: bool = False  # so it is believed only once it has foreseen a frame
 
     @property
     def cost(self) -> float:

@@ -68,7 +68,8 @@ class Hypotheses:
     def upheavals(self, belief: Belief, seen: Observation) -> Iterator[Explanation]:
         """Many things are a little otherwise, as after a fault that the model cannot express."""
         for spreads in UPHEAVAL_SPREADS:
-            yield self._refit(belief, seen, spreads**2 * self._parameters.prior, UPHEAVAL_COST)
+            found = self._refit(belief, seen, spreads**2 * self._parameters.prior, UPHEAVAL_COST)
+            yield found._replace(fits_anything=True)
 
     def swapped_planes(self, belief: Belief, plain: Fit, seen: Observation) -> Iterator[Explanation]:
         """Of the monitor that disagrees most. Unnoticed, a swap passes for a drift, so that may be undone."""

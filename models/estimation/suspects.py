@@ -102,10 +102,10 @@ class Suspects:
         return Suspect(diagnosis, faults[0].error)
 
     def _effects(self, causes: Indices, departures: Array) -> Array:
-        """How far the readings would move if each cause alone were mended."""
+        """How far mending each cause alone would move the readings, at the reference tune."""
         twin = self._twin
         mended = twin.belief.mean - departures[causes, None] * twin.causes.directions[causes]
-        expected = twin.parameters.expect(np.vstack([twin.belief.mean, mended]), twin.setting)
+        expected = twin.parameters.expect(np.vstack([twin.belief.mean, mended]), twin.beamline.reference)
         effects: Array = np.linalg.norm(expected[1:] - expected[0], axis=1)
         return effects
 

@@ -183,7 +183,7 @@ class Twin:
         """One odd frame never blames a magnet. A lasting puzzle is searched ever more seldom."""
         is_due = self._odd_frames & (self._odd_frames - 1) == 0 or self._odd_frames % 64 == 0
         if best.wild is not None:
-            return self._odd_frames > 1 and is_due
+            return (self._odd_frames > 1 and is_due) or self._frames == 0
         return not best.fit.chi2 < limit and (is_due or self._odd_frames < 8)
 
     def _search(self, best: Belief, seen: Observation, limit: float) -> list[Explanation]:
@@ -209,7 +209,7 @@ class Twin:
 
     def _judge(self, best: Explanation, seen: Observation, limit: float) -> None:
         present = seen.present[best.before.order]
-        is_explained = best.fit.chi2 < limit
+        is_explained = best.fit.chi2 < limit and not best.fits_anything
         self.usable = present if best.wild is None else present & ~best.wild
         self.linear = best.fit.linear
         self._leftover = np.where(self.usable, best.fit.leftover, self._leftover)

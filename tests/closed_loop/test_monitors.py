@@ -195,6 +195,12 @@ def test_a_replay_and_a_missing_beam_hold(config):
     _, decisions = loop.run(30)
     assert {decision.state for decision in decisions[19:]} == {State.HOLD}
 
+    loop.spoil = lambda frame: frame
+    assert writes(loop.run(10)[1]) > 0
+    frozen = loop.frame_of(loop.plant.pulse()).measured
+    loop.spoil = lambda frame: replace(frame, **{key: frozen})
+    assert {decision.state for decision in loop.run(20)[1][5:]} == {State.HOLD}
+
     loop.spoil = lambda frame: replace(frame, **{key: np.abs(rng.normal(0, 5e-5, frame.measured.shape))})
     _, decisions = loop.run(10)
     assert (writes(decisions), decisions[-1].message[:7]) == (0, "no beam")
@@ -220,24 +226,36 @@ def test_a_stray_lens_is_handled_better_than_by_es_or_by_doing_nothing():
 def test_es_runs_on_the_measurements_while_the_twin_explains_nothing():
     loop, rng = Spoiled(), np.random.default_rng(0)
     loop.run(40)
-    loop.spoil = lambda frame: replace(frame, sizes=frame.sizes * rng.uniform(0.7, 1.4, frame.sizes.shape))
-    verdicts, _ = loop.run(40)
+    loop.spoil = lambda frame: replace(frame, sizes=frame.sizes * rng.normal(1, 0.095, frame.sizes.shape))
+    verdicts, _ = loop.run(60)
     assert loop.core.supervisor.guide is Guide.MEASUREMENTS
     assert loop.perception.suspect.diagnosis.kind == "unknown"
     assert not any(verdict.is_loss for verdict in verdicts)
     loop.spoil = lambda frame: frame
-    verdicts, _ = loop.run(200)
+    verdicts, _ = loop.run(150)
     assert loop.core.supervisor.guide is not Guide.MEASUREMENTS
     assert mean_reward(verdicts[-20:]) > 0.95
+
+
+def test_garbage_from_every_monitor_holds_before_it_does_harm():
+    loop, rng = Spoiled(), np.random.default_rng(0)
+    loop.run(40)
+    loop.spoil = lambda frame: replace(frame, sizes=frame.sizes * rng.uniform(0.6, 1.6, frame.sizes.shape))
+    verdicts, decisions = loop.run(30)
+    assert decisions[-1].message == "the measurements scatter wildly from frame to frame"
+    assert verdicts[-1].reward > 0.95
+    loop.spoil = lambda frame: frame
+    assert mean_reward(loop.run(150)[0][-20:]) > 0.95
 
 
 def test_when_its_writes_make_the_beam_worse_it_goes_home_and_only_then_gives_up():
     loop = Spoiled(changed(PROFILE, es={"patience": 20}), "es")
     home = loop.plant.setpoints
     loop.run(1)
-    # A halo that any change of the magnets blows up, and that no gradient leads out of.
+    # A ripple that any change of the magnets sets off, and that no gradient leads out of.
+    ripple = np.outer([0, 0, 0.04, 0.04], np.sin(np.linspace(0, 4 * np.pi, 4000)))
     loop.spoil = lambda frame: replace(
-        frame, profile=frame.profile * (1 + 0.45 * (frame.readbacks != home).any())
+        frame, profile=frame.profile + ripple * (frame.readbacks != home).any()
     )
     _, decisions = loop.run(400)
     assert decisions[-1].state is State.FAULT
@@ -261,7 +279,7 @@ def test_scattered_loss_frames_add_up_only_while_they_outnumber_good_ones():
     for lost in [True, False] * 8:
         loop.plant.source[0] = (4 if lost else 1) * loop.plant.beamline.source[0]
         verdicts, decisions = loop.run(1)
-        assert decisions[0].state is not State.FAULT
+        assert (verdicts[0].is_loss, decisions[0].state is State.FAULT) == (lost, False)
 
 
 @settings(max_examples=12, deadline=None, derandomize=True, database=None)

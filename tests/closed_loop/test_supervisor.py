@@ -1,4 +1,4 @@
-"""The switch and the hand-back, in closed loop with the shipped model, from a profile of the exact machine."""
+"""The switch and the hand-back, in closed loop with the shipped model, on the exact machine."""
 
 import json
 
