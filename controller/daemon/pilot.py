@@ -51,12 +51,16 @@ class Pilot:
         if decision.write is not None:
             chosen = self._points.chosen
             self._setpoints.write(decision.write, chosen.raw if chosen else None, decision.only)
+        elif self._link.permit_obstacle():
+            self._setpoints.delivery.recall()
         elif decision.state in (State.HOLD, State.FAULT):
             self._setpoints.delivery.withdraw()
         return decision
 
     def set_mode(self, mode: Mode) -> None:
-        if mode is not self._core.mode or self._core.state is State.RESTORE:
+        if not mode.controls:
+            self._setpoints.delivery.recall()
+        elif mode is not self._core.mode or self._core.state is State.RESTORE:
             self._setpoints.delivery.withdraw()
         self._core.set_mode(mode)
         self._follow_takeover()
@@ -97,7 +101,7 @@ class Pilot:
         self._follow_takeover()
 
     def someone_wrote(self, reason: str) -> None:
-        self._setpoints.delivery.withdraw()
+        self._setpoints.delivery.recall()
         self._core.give_way(reason)
 
     def put_failed(self, reason: str) -> None:

@@ -34,6 +34,7 @@ class Delivery:
         self._on_late_answer = on_late_answer
         self._overdue: dict[SetpointPV, Answer] = {}
         self._unsent: dict[SetpointPV, Values] = {}
+        self._recallable: set[SetpointPV] = set()  # not those that give an operator's value back
         self._on_notice: Callable[[], None] | None = None
 
     @property
@@ -49,15 +50,22 @@ class Delivery:
             self._on_notice()
 
     def withdraw(self) -> None:
-        """Drop a write that is still looking before it leaps."""
+        """Drop a write that has not been sent yet."""
         self._unsent = {}
+
+    def recall(self) -> None:
+        """Leave has ended: also cancel the puts of the last write that their IOCs have not yet stored."""
+        self.withdraw()
+        for pv in self._recallable:
+            pv.recall()
+        self._recallable.clear()
 
     def write(self, puts: dict[SetpointPV, Values]) -> Coroutine[Any, Any, Outcome]:
         """The puts go out at once, unless a PV's monitors could be hiding someone's write."""
         if unsure := [pv for pv in puts if not (pv.echoes and pv.echoes.is_prompt)]:
             self._unsent = puts
             return self._look_first({pv: pv.read() for pv in unsure})
-        return self._see_through({pv: pv.put(values) for pv, values in puts.items()})
+        return self._see_through(self._send(puts))
 
     def settle_at_once(self) -> bool:
         """Whether all doubts were of the plain kind: someone wrote last, with nothing of ours on its way."""
@@ -96,6 +104,7 @@ class Delivery:
                 break
 
             remark = _UNDONE
+            self._recallable.difference_update(lost)
             answers = {pv: pv.put(theirs) for pv, theirs in lost.items()}
             await self.wait_for(answers)
             if refusal := await self._confirm(answers):
@@ -112,6 +121,10 @@ class Delivery:
                 return
             await asyncio.wait([answers[pv] for pv in pending], timeout=POLL)
             waited = 0.0 if all(map(_hangs, self._pvs)) else waited + POLL
+
+    def _send(self, puts: dict[SetpointPV, Values]) -> dict[SetpointPV, Answer]:
+        self._recallable.update(puts)
+        return {pv: pv.put(values) for pv, values in puts.items()}
 
     async def _look_first(self, reads: dict[SetpointPV, Answer]) -> Outcome:
         loop = asyncio.get_running_loop()
@@ -130,7 +143,7 @@ class Delivery:
             or any(pv.obstacle() for pv in puts)
         ):
             return await self.sort_out()
-        return await self._see_through({pv: pv.put(values) for pv, values in puts.items()})
+        return await self._see_through(self._send(puts))
 
     async def _see_through(self, answers: dict[SetpointPV, Answer]) -> Outcome:
         await self.wait_for(answers)
@@ -181,7 +194,7 @@ class Delivery:
         """The failure of a put that was accepted, but has never shown."""
         failure = ""
         for pv in doubtful:
-            if pv.echoes is None or pv.failure:
+            if pv.echoes is None or pv.failure or pv.was_recalled:
                 continue
             pv.echoes.end_write()
             if (element := pv.echoes.clamped_element()) is not None:

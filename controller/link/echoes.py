@@ -84,7 +84,10 @@ class Echoes:
     @property
     def overwrote(self) -> bool:
         """Whether our put has landed on someone's write."""
-        return self.theirs is not None and self.value != self.theirs and self.value == self._ours
+        if self.theirs is None or self._ours is None:
+            return False
+        elements = zip(self.value, self._ours, self.theirs, strict=True)
+        return any(held == ours != theirs for held, ours, theirs in elements)
 
     def put(self, values: Values, now: float) -> None:
         if self._awaits_prompt_echo:
@@ -119,7 +122,8 @@ class Echoes:
         self._forget_old(now)
         if values == self.value:
             return
-        if values == self._ours and self._ours_is_due:
+        may_be_the_put = self.phase is Phase.SENT and not predates_put
+        if values == self._ours and self._ours_is_due and not may_be_the_put:
             self.value = values  # a late monitor had taken us back in time
             return
 
@@ -185,7 +189,7 @@ class Echoes:
 
     def _explain(self, values: Values) -> bool:
         """Accept a new value if our put or the record's limits account for it."""
-        if self.phase is Phase.SENT and values == self._cut(self.sent):
+        if self.phase is Phase.SENT and values in (self.sent, self._cut(self.sent)):
             self._exact_echoes += 1
             self.phase = Phase.LISTENING if self._write_back_credit else Phase.SHOWN
         elif self._follow_limit(values):
@@ -228,6 +232,13 @@ class Echoes:
         self.met_limit |= self._cut(self.sent) != self.sent
 
     def _note_theirs(self, before: Values, values: Values) -> None:
+        self._merge_theirs(before, values)
+        self.moved = list(map(max, self.moved, gaps(values, before)))
+        self.value = values
+        if self.phase in (Phase.LISTENING, Phase.SHOWN):
+            self.phase = Phase.STEADY
+
+    def _merge_theirs(self, before: Values, values: Values) -> None:
         """Of an array, the elements that they chose earlier stay theirs, whatever we have put since."""
         moves = gaps(values, before)
         earlier = self.theirs or values
@@ -236,18 +247,14 @@ class Echoes:
             for old, new, claimed, move in zip(earlier, values, self._claimed, moves, strict=True)
         )
         self._claimed = [claimed or move > 0 for claimed, move in zip(self._claimed, moves, strict=True)]
-        self.moved = list(map(max, self.moved, moves))
-        self.value = values
-        if self.phase in (Phase.LISTENING, Phase.SHOWN):
-            self.phase = Phase.STEADY
 
     def _catch_up_to(self, values: Values, before: Values) -> None:
         """A monitor reports what a read has shown already. It puts their writes in the true order."""
         while (due := self._due.popleft()).values != values:
             pass
         if self._due or values == self.value:
-            if due.is_theirs and self.theirs is not None and values != self.value:
-                self.theirs = values
+            if due.is_theirs and self.theirs is not None:
+                self._merge_theirs(before, values)
         elif values == self.sent and self.value == self._ours:
             self._note_theirs(values, self.value)  # it came before the echo, so it was no write-back
             self._take_as_ours(values)
@@ -261,7 +268,7 @@ class Echoes:
             self._due.popleft()
 
     def _is_near_sent(self, values: Values, share: float) -> bool:
-        off = gaps(values, self._cut(self.sent))
+        off = map(min, gaps(values, self.sent), gaps(values, self._cut(self.sent)))
         return all(gap <= share * most for gap, most in zip(off, self._rounding, strict=True))
 
     def _cut(self, values: Values) -> Values:

@@ -12,8 +12,9 @@ import numpy as np
 from beamwarden.config.machine import GradientSignal
 from beamwarden.models.arrays import Array
 
-from .channel import Channel, Sample
-from .echoes import Echoes, Values, gaps
+from .channel import Sample
+from .echoes import Echoes, Phase, Values, gaps
+from .setpoint_channel import SetpointChannel
 
 Answer = asyncio.Future[Any]
 
@@ -40,9 +41,10 @@ class SetpointPV:
         self.signal = signal
         self.names = names
         self.to_si = signal.to_si  # T/m for each unit of the PV, at most
-        self.channel = Channel(signal.pv, self._monitor, on_limits=self._follow_limits)
+        self.channel = SetpointChannel(signal.pv, self._monitor, on_limits=self._follow_limits)
         self.echoes: Echoes | None = None  # None while the value is unknown
         self.failure = ""  # of the last put
+        self.was_recalled = False  # likewise
         self.limits = signal.span  # the drive limits, as far as the conversion reaches
         self.limits_changed = False  # since that was last reported
 
@@ -87,6 +89,7 @@ class SetpointPV:
         assert not self.in_flight
 
         self.failure = ""
+        self.was_recalled = False
         is_prompt = self.echoes.is_prompt
         if not is_prompt:
             self.read(Read.BEFORE_PUT)
@@ -97,6 +100,23 @@ class SetpointPV:
         if not is_prompt:
             self.read()
         return self._put
+
+    def recall(self) -> None:
+        """Cancel a put that waits in the IOC, behind someone else's put to a busy record."""
+
+        def cancel_if_not_stored(_: Answer) -> None:
+            if put is not None and put is self._put and self._waits_to_be_stored:
+                self.was_recalled = True
+                self.channel.reopen()
+                put.set_result(None)
+
+        put = self._put
+        if self._waits_to_be_stored:
+            self.read().add_done_callback(cancel_if_not_stored)
+
+    @property
+    def _waits_to_be_stored(self) -> bool:
+        return self.in_flight and self.echoes is not None and self.echoes.phase is Phase.SENT
 
     def read(self, meaning: Read = Read.NOW) -> Answer:
         answer = self.channel.read()

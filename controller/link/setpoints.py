@@ -46,6 +46,7 @@ class Setpoints:
         self._listener = listener
         self._connected: set[SetpointPV] = set()
         self._asked: Array | None = None  # the last write, T/m
+        self._reported_midway = False  # of a write, whose puts may have landed since
         self._scales = np.repeat([signal.to_si for signal in signals], size)
         self._with_tables = [pv for pv in self.pvs if pv.signal.excitation]
 
@@ -192,7 +193,7 @@ class Setpoints:
         self.busy = task
 
     def _report(self, outcome: Outcome) -> None:
-        has_news = outcome.has_news
+        has_news = outcome.has_news or self._reported_midway
         for pv in self.pvs:
             has_news |= pv.limits_changed
             pv.limits_changed = False
@@ -228,6 +229,7 @@ class Setpoints:
 
     def _report_found(self) -> None:
         self._asked = None
+        self._reported_midway = self.busy is not None
         self._listener.setpoints_found()
 
 

@@ -107,18 +107,17 @@ def withdraw_permit(site):
     site.wait_for("BW:STATE", "HOLD")
 
 
-def test_a_clamped_put_is_a_fault_and_the_new_drive_limit_holds_from_then_on(site):
-    limit = set_q01(site, 0.95)  # the policy wants it far lower, so its first put meets the limit
+def test_a_drive_limit_in_amperes_is_followed_with_its_sign(site):
+    limit = set_q01(site, 0.95)  # the policy wants it far lower, so its first put would meet the limit
     withdraw_permit(site)
     site.put("BW:MODE", "RL")
     assert_stands_still(site, CURRENTS[0])  # it has read the old limits by now
     site.put(f"{CURRENTS[0]}.DRVH", limit)
+    site.wait_for("BW:Q01:LOW", limit * site_ioc.PER_AMPERE)
     site.put("LAB:PERMIT", 1)
-    wait_for_message(site, "FAULT", "Q01 put clamped")
-    assert_stands_still(site, *CURRENTS)
-    site.put("BW:ACK", 1)
-    wait_for_writes(site, 60)
-    assert site.get("BW:Q01:LOW") == limit * site_ioc.PER_AMPERE
+    wait_for_writes(site, 20)
+    assert site.get("BW:STATE") == "RL"
+    assert site.get(CURRENTS[0]) <= limit
     site.put(f"{CURRENTS[0]}.DRVH", float(site_ioc.DRIVE_LIMIT))
     restore(site)
 

@@ -13,7 +13,9 @@ from hypothesis.stateful import RuleBasedStateMachine, initialize, rule
 from beamwarden.config import load_config
 from beamwarden.config.schema import MagnetLimits
 from beamwarden.controller.core import Core, Frame, Mode, State, state_machine
+from beamwarden.controller.core.control import MOVES, Control, Event
 from beamwarden.controller.core.observation import Advice, Assessment
+from beamwarden.controller.core.restore import Supplies
 
 POINTS, LOCKED, NARROW = 100, 3, 7
 DEFAULTS = load_config()
@@ -23,7 +25,11 @@ CONFIG = DEFAULTS.model_copy(
         "safety": DEFAULTS.safety.model_copy(update={"follow_frames": 5, "loss_frames": 4}),
         "limits": DEFAULTS.limits.model_copy(
             update={
-                "magnets": {"q04": MagnetLimits(locked=True), "q08": MagnetLimits(low=0, high=0.1, step=0.01)}
+                "magnets": {
+                    "q02": MagnetLimits(tolerance=0.05, follow_frames=9),
+                    "q04": MagnetLimits(locked=True),
+                    "q08": MagnetLimits(low=0, high=0.1, step=0.01),
+                }
             }
         ),
     }
@@ -73,14 +79,16 @@ class Rig:
     def aim(self, target):
         self.puppet.advice = self.puppet.advice._replace(target=target)
 
-    def step(self, may_write=True, **changes):
+    def step(self, may_write=True, supplies=None, **changes):
         self.count += 1
         frame = Frame(self.count, True, self.setpoints, SMOOTH + self.rng.normal(0, 5e-5, SMOOTH.shape))
-        return self.apply(self.core.step(replace(frame, **changes), may_write=may_write))
+        return self.apply(self.core.step(replace(frame, **changes), may_write=may_write, supplies=supplies))
 
     def apply(self, decision):
         if decision.write is not None:
-            self.setpoints = decision.write
+            self.setpoints = np.where(
+                True if decision.only is None else decision.only, decision.write, self.setpoints
+            )
         return decision
 
     def wrote(self, frames, **changes):
@@ -190,10 +198,199 @@ def test_an_ioc_that_returns_outside_the_window_is_left_to_the_operator(back, mo
     assert (rig.core.restore_point == REFERENCE).all()
 
 
-def test_a_magnet_far_beyond_its_drive_limits_holds():
+def only(supply):
+    return np.arange(22) == supply
+
+
+@pytest.mark.parametrize(("side", "sign"), [("drive_high", -1), ("drive_low", 1)])
+def test_a_magnet_far_beyond_its_drive_limits_holds_and_one_within_a_step_is_brought_back(side, sign):
     rig = Rig()
-    rig.core.limiter.drive_high = np.full(22, 4.0)
-    assert rig.step()[::4] == (None, "Q05 is beyond its drive limits")
+    limits = getattr(rig.core.limiter, side)
+    limits[[4, LOCKED]] = REFERENCE[[4, LOCKED]] + sign * 0.21
+    decision = rig.step()
+    assert (decision.write, decision.state, decision.message) == (
+        None,
+        State.HOLD,
+        "Q05 is beyond its drive limits",
+    )
+
+    limits[4] = REFERENCE[4] + sign * 0.19
+    assert rig.wrote(3) == [False, False, True]
+    assert rig.setpoints[4] == limits[4]
+
+
+def test_each_supply_has_its_own_tolerance_and_pace():
+    rig = Rig()
+    rig.aim(REFERENCE + 1)
+    assert [rig.step(readbacks=rig.setpoints + 0.04 * only(1)).write is not None for _ in range(3)] == [
+        False,
+        True,
+        True,
+    ]
+    states = [rig.step(readbacks=rig.setpoints + 0.06 * only(1)).state for _ in range(10)]
+    assert states == [State.RL] * 9 + [State.FAULT]
+
+
+def test_a_slow_supply_does_not_cover_for_a_stuck_one():
+    rig = Rig()
+    for gap in np.linspace(0.9, 0.5, 6):
+        decision = rig.step(readbacks=REFERENCE + gap * only(0) + 0.02 * only(2))
+    assert decision.message.startswith("Q03 supply does not follow")
+
+
+@pytest.mark.parametrize(
+    ("supply", "value", "is_loss", "objection"),
+    [
+        (0, REFERENCE[0] + 3.49, False, ""),
+        (0, REFERENCE[0] + 3.51, False, "Q01 is 0.51 T/m outside its window"),
+        (0, REFERENCE[0] - 3.51, False, "Q01 is 0.51 T/m outside its window"),
+        (0, REFERENCE[0] + 3.51, True, ""),
+        (0, -0.9 * REFERENCE[0], False, "Q01 is at -0.97 T/m, the opposite of its reference"),
+        (0, -0.7 * REFERENCE[0], False, ""),
+        (8, -REFERENCE[8], False, ""),  # too weak to tell
+        (LOCKED, -REFERENCE[LOCKED], False, ""),
+    ],
+)
+def test_a_magnet_is_not_walked_far_while_the_beam_is_good(supply, value, is_loss, objection):
+    rig = Rig(np.where(only(supply), value, REFERENCE))
+    rig.puppet.is_loss = is_loss
+    for _ in range(2):  # acknowledging does not get past it
+        assert (rig.step().write is None) == bool(objection)
+        assert rig.core.message.startswith(objection)
+        rig.core.acknowledge()
+
+
+def test_a_window_is_narrowed_and_a_magnet_locked_only_within_the_config():
+    rig = Rig()
+    limiter = rig.core.limiter
+    for low, high in [(-0.001, 0.1), (0, 0.101), (0.05, 0.05), (np.nan, 0.1)]:
+        with pytest.raises(ValueError, match="Q08"):
+            limiter.narrow(NARROW, low, high)
+    with pytest.raises(ValueError, match="the config locks Q04"):
+        limiter.lock(LOCKED, False)
+
+    limiter.narrow(NARROW, -0.00005, 0.015)
+    limiter.lock(0, True)
+    assert rig.step(readbacks=np.where(only(0), np.nan, REFERENCE)).write[[0, NARROW]].tolist() == [
+        REFERENCE[0],
+        0.015,
+    ]
+    assert limiter.low[NARROW] == 0
+
+    limiter.narrow(4, 2, 3)
+    rig.core.limits_changed()
+    assert rig.step().message.startswith("Q05 is 1.52 T/m outside its window")
+
+
+def tuned_and_restoring():
+    rig = Rig()
+    rig.aim(REFERENCE + 0.5 * ~only(NARROW))
+    rig.wrote(3)
+    rig.core.restore()
+    return rig
+
+
+def finish_restore(rig, supplies):
+    """The supplies that were put, frame by frame."""
+    puts = []
+    while rig.core.state is State.RESTORE:
+        decision = rig.apply(rig.core.skip("no beam", supplies=supplies()))
+        puts.append([] if decision.only is None else np.flatnonzero(decision.only).tolist())
+        assert len(puts) < 100
+    assert rig.core.mode is Mode.MONITOR
+    return puts
+
+
+def test_restore_does_all_that_it_can_and_names_each_supply_that_is_left():
+    rig = tuned_and_restoring()
+    rig.core.limiter.lock(0, True)
+    rig.core.limiter.drive_low[4] = REFERENCE[4] + 1  # stranded
+    rig.core.set_setpoints(np.where(only(5), np.nan, rig.setpoints))
+    rig.core.fail("put refused")
+
+    finish_restore(rig, lambda: Supplies(rig.setpoints + 0.02 * only(9), {2: "put refused"}))
+    assert np.flatnonzero(rig.setpoints != REFERENCE).tolist() == [0, 2, 4, 5]
+    assert rig.core.message == (
+        "put refused; restore incomplete; Q01, Q05: locked or beyond the drive limits; Q03: put refused; "
+        "Q06: its setpoint is unknown; Q10: reads -0.338, saved -0.358 T/m"
+    )
+
+
+def test_restore_says_which_magnets_a_limit_kept_back():
+    rig = tuned_and_restoring()
+    rig.core.limiter.drive_low[4] = REFERENCE[4] + 0.1
+    finish_restore(rig, lambda: Supplies(rig.setpoints))
+    assert rig.setpoints[4] == REFERENCE[4] + 0.1
+    assert rig.core.message == "restored the saved setpoints, but for Q05: locked or beyond the drive limits"
+
+
+def test_without_readbacks_nothing_is_called_restored():
+    rig = tuned_and_restoring()
+    assert sum(map(bool, finish_restore(rig, Supplies))) == 3
+    assert (rig.setpoints == REFERENCE).all()
+    assert rig.core.message.startswith("restore incomplete; Q01, Q02, Q03, Q05")
+    assert rig.core.message.endswith("and 13 more: put back, but no readback shows it")
+
+
+def test_restore_repeats_a_put_to_a_stalled_supply_and_puts_once_to_a_record_in_alarm():
+    rig = Rig()
+    rig.core.restore()
+    puts = finish_restore(rig, lambda: Supplies(REFERENCE + 0.1 * only(2), in_alarm={0, LOCKED}))
+    assert puts == [[0], [], [], [2], [], [], []]
+
+
+def test_nothing_is_written_during_an_outage_and_a_restore_goes_on_after_it():
+    rig = tuned_and_restoring()
+    left = rig.setpoints
+    assert not any(rig.wrote(3, may_write=False))
+    assert rig.core.skip("stale", may_write=False).write is None
+    rig.core.set_setpoints(None)
+    assert not any(rig.wrote(20))
+    assert rig.core.message == "restore waits: the setpoints are unknown"
+
+    rig.core.set_setpoints(left)
+    rig.wrote(4)
+    assert (rig.core.message, (rig.setpoints == REFERENCE).all()) == ("restored the saved setpoints", True)
+
+
+def core_in(control):
+    rig = Rig(mode=Mode.MONITOR)
+    core = rig.core
+    core.restore_point = REFERENCE + 1
+    if control is Control.WANTED:
+        core.fail("so that it cannot take control")
+    if control not in (Control.NONE, Control.RESTORING):
+        core.set_mode(Mode.AUTO)
+    if control is Control.TUNING:
+        rig.step()
+    if control in (Control.RESTORING, Control.RESTORING_OWN):
+        core.restore()
+    assert core.control is control
+    return rig
+
+
+CAUSES = {
+    Event.ALLOW: lambda rig: rig.core.set_mode(Mode.ES),
+    Event.FORBID: lambda rig: rig.core.set_mode(Mode.OFF),
+    Event.TAKE: lambda rig: rig.core.acknowledge(),
+    Event.PASS: lambda rig: rig.step(readbacks=REFERENCE + 1),
+    Event.DOUBT: lambda rig: rig.core.limits_changed(),
+    Event.RESTORE: lambda rig: rig.core.restore(),
+}
+
+
+@pytest.mark.parametrize("control", Control)
+def test_the_core_makes_every_move_of_its_table_and_no_other(control):
+    for event in Event:
+        rig = core_in(control)
+        takeovers = rig.core.takeovers
+        CAUSES[event](rig)
+
+        expected = MOVES[control].get(event, control)
+        takes_control = event is Event.TAKE if control is Control.WANTED else expected is Control.WANTED
+        assert rig.core.control is (Control.CHECKING if takes_control else expected), event
+        assert rig.core.takeovers == takeovers + takes_control
+        assert (rig.core.state is State.RESTORE) == expected.name.startswith("RESTORING")
 
 
 offsets = st.lists(st.floats(-4, 4), min_size=1, max_size=3).map(lambda values: np.resize(values, 22))

@@ -1,0 +1,181 @@
+"""Whose write was that? One setpoint PV's monitors and reads, in each order in which they may come."""
+
+import math
+
+import pytest
+
+from beamwarden.controller.link.echoes import (
+    ECHO_LIFE,
+    EXACT_ECHOES,
+    PROMPT_ECHOES,
+    PROMPT_SECONDS,
+    WRITE_BACK_MISSES,
+    Echoes,
+    Phase,
+    gaps,
+)
+
+ROUNDING = 0.01
+
+
+def play(story, echoes=None):
+    """Words: put, monitor, read, before (a read just before the put), start, wait, each with a value; end."""
+    echoes = echoes or Echoes((1.0,), (ROUNDING,))
+    now = 0.0
+    for word, _, text in (step.strip().partition(" ") for step in story.split(",")):
+        values = tuple(math.nan if one == "nan" else float(one) for one in text.split())
+        if word == "wait":
+            now += values[0]
+        elif word == "end":
+            echoes.end_write()
+        elif word == "before":
+            echoes.read(values, now, predates_put=True)
+        else:
+            {"put": echoes.put, "monitor": echoes.monitored, "read": echoes.read, "start": echoes.start_from}[
+                word
+            ](values, now)
+    return echoes
+
+
+def after_exact_puts(count):
+    return play(", ".join(f"put {n}, monitor {n}, end" for n in range(count + 1, 1, -1)))  # ends on 2
+
+
+@pytest.mark.parametrize(
+    ("story", "held"),
+    [
+        ("put 2, monitor 2, end", 2),
+        ("put 2, monitor 2, monitor 2, end", 2),
+        ("put 2, monitor 2.01, read 2.01, end", 2.01),
+        ("put 1.004, read 1, end", 1),  # rounded to what it held
+        ("put 2, monitor 2, monitor 2.004, end", 2.004),
+        ("put 2, read 2.004, monitor 2, monitor 2.004, end", 2.004),  # the read overtook the echo
+        ("put 2, read 2, end, put 3, read 3, end, monitor 2, monitor 3", 3),
+        ("put 2, read 2, end, put 3, monitor 2, monitor 3, end", 3),
+        ("put 2, monitor 2, end, monitor 2.0001", 2.0001),
+        ("put 2, before 1, read 2, monitor 2, end", 2),
+        ("start 5, monitor 5", 5),
+    ],
+)
+def test_our_own_put_is_no_one_elses(story, held):
+    echoes = play(story)
+    assert (echoes.value, echoes.in_doubt) == ((held,), False)
+
+
+@pytest.mark.parametrize(
+    ("story", "theirs", "overwrote"),
+    [
+        ("monitor 1.0001", 1.0001, False),
+        ("read 5", 5, False),
+        ("put 2, monitor 2, monitor 5", 5, False),
+        ("put 2, monitor 2, end, monitor 2.001", 2.001, False),  # too late for a write-back
+        ("put 2, monitor 2, monitor 2.02", 2.02, False),  # too far
+        ("put 2, monitor 2, monitor 2.004, monitor 2.008", 2.008, False),  # there is but one
+        ("put 2, monitor 2, monitor 5, monitor 2.004", 2.004, False),
+        ("put 2, monitor 2.004, end, monitor 2.001", 2.001, False),
+        ("put 2, monitor 2.004, monitor 2.008", 2.008, False),
+        ("put 2, read 2, monitor 2.02, end", 2.02, False),  # a slow record never posts ours
+        ("put 2, monitor 2, end, monitor 1", 1, False),
+        (f"put 2, read 2, end, put 3, read 3, end, wait {ECHO_LIFE + 0.1}, monitor 2", 2, False),
+        ("put 2, monitor 5, monitor 2", 5, True),
+        ("put 2, monitor 2.001, monitor 2", 2.001, True),
+        ("put 2, read 2, monitor 2.001, monitor 2", 2.001, True),
+        ("put 2, before 2.001, read 2", 2.001, True),
+        ("put 2, before 5, read 2, monitor 4, monitor 5, monitor 2", 5, True),
+        ("put 2, read 2, end, monitor 5, read 2", 5, True),
+        ("put 2, read 2, end, monitor 5, monitor 2", 5, True),
+        ("put 2, read 2, end, put 2, before 5, read 2, end, monitor 2, monitor 5, monitor 2", 5, True),
+        ("put 2, monitor 5, monitor 2, monitor 6", 6, False),
+        ("monitor 5, start 6", 6, False),
+    ],
+)
+def test_someone_elses_write_is_seen_and_whether_ours_landed_on_it(story, theirs, overwrote):
+    echoes = play(story)
+    assert (echoes.theirs, echoes.overwrote) == ((theirs,), overwrote)
+    assert echoes.moved[0] > 0
+    echoes.settle()
+    assert (echoes.theirs, echoes.phase) == (None, Phase.STEADY)
+
+
+def test_two_writes_to_an_array_both_stand_though_ours_came_between():
+    echoes = play("put 2 2, monitor 7 1, monitor 2 2, monitor 2 9", Echoes((1.0, 1.0), (ROUNDING,) * 2))
+    assert (echoes.theirs, echoes.overwrote, echoes.moved) == ((7, 9), True, [6, 7])
+    echoes.settle()
+    assert play("monitor 2 4", echoes).theirs == (2, 4)
+
+
+@pytest.mark.parametrize(
+    ("story", "held"), [("put 2, monitor 1.5, end", 1.5), ("put -2, monitor -1.5, end", -1.5)]
+)
+def test_a_put_that_is_cut_to_a_known_limit_is_ours(story, held):
+    echoes = Echoes((1.0,), (ROUNDING,))
+    echoes.limits = (-1.5, 1.5)
+    play(story, echoes)
+    assert (echoes.value, echoes.in_doubt, echoes.met_limit) == ((held,), False, True)
+
+
+def test_a_limit_that_moves_past_the_value_is_no_operator_but_a_put_of_the_limit_is():
+    echoes = play("put 2, monitor 2, end")
+    assert not echoes.met_limit
+    echoes.limits = (0.0, 1.5)
+    play("monitor 1.5", echoes)
+    assert (echoes.value, echoes.in_doubt, echoes.met_limit) == ((1.5,), False, True)
+    assert play("monitor 0", echoes).theirs == (0,)
+
+
+def test_a_limit_that_becomes_known_only_with_the_read_excuses_the_cut():
+    echoes = play("put 2, monitor 1.5")
+    echoes.limits = (0.0, 1.5)
+    assert not play("end", echoes).in_doubt
+
+
+@pytest.mark.parametrize(
+    ("story", "element"),
+    [
+        ("put 2 3, read 1 1", 1),
+        ("put 3 2, read 1.5 1.5", 0),
+        ("put 2 2, read 2 0", 1),
+        ("put 2 1, read 7 1", None),
+        ("put 2 2, read 2 2, read 1.5 2", None),
+    ],
+)
+def test_a_put_that_falls_short_is_clamped_but_one_that_was_replaced_is_not(story, element):
+    assert play(f"{story}, end", Echoes((1.0, 1.0), (ROUNDING,) * 2)).clamped_element() == element
+
+
+@pytest.mark.parametrize(("puts", "is_dropped"), [(EXACT_ECHOES - 1, False), (EXACT_ECHOES, True)])
+def test_a_pv_that_never_rounds_is_allowed_less(puts, is_dropped):
+    assert play("put 2.005, read 2, end", after_exact_puts(puts)).in_doubt is is_dropped
+
+
+def test_write_backs_are_waited_for_at_the_first_put_and_then_while_they_come():
+    assert play("put 2, monitor 2").phase is Phase.LISTENING
+    assert play("put 3, monitor 3, monitor 3.004", after_exact_puts(1)).theirs == (3.004,)
+
+    echoes = play("put 2, monitor 2, monitor 2.004, end")
+    phases = []
+    for value in range(3, 4 + WRITE_BACK_MISSES):
+        phases.append(play(f"put {value}, monitor {value}", echoes).phase)
+        echoes.end_write()
+    assert phases == [Phase.LISTENING] * WRITE_BACK_MISSES + [Phase.SHOWN]
+
+    play("monitor 9", echoes).settle()
+    assert play("put 2, monitor 2", echoes).phase is Phase.LISTENING
+
+
+def test_monitors_are_trusted_only_while_they_echo_at_once():
+    assert not after_exact_puts(PROMPT_ECHOES - 1).is_prompt
+    assert after_exact_puts(PROMPT_ECHOES).is_prompt
+    assert play("put 2, read 2, end", after_exact_puts(PROMPT_ECHOES)).is_prompt  # no change, so no echo
+
+    echoes = play(f"put 7, wait {2 * PROMPT_SECONDS}, monitor 7, end", after_exact_puts(PROMPT_ECHOES))
+    assert not echoes.is_prompt
+    assert not play("put 8, monitor 8, end", echoes).is_prompt
+
+
+def test_nan_is_one_change_and_infinitely_far():
+    echoes = play("monitor nan")
+    assert echoes.moved == [math.inf]
+    echoes.excuse()
+    assert not play("read nan, monitor nan", echoes).in_doubt
+    assert gaps((math.nan, math.inf, 1.0), (math.nan, math.inf, 3.0)) == [0, 0, 2]
