@@ -9,6 +9,8 @@ from typing import Any, NamedTuple
 from beamwarden.config.errors import InputError
 from beamwarden.config.servers import Access
 
+from .network import resolve
+
 LOG_WINDOW = 60.0  # s
 LINES_PER_WINDOW = 10  # for one client and PV; a controller puts a hundred times a second
 SHOWN_VALUES = 24
@@ -59,8 +61,9 @@ def _networks(host: str) -> list[ipaddress.IPv4Network]:
     try:
         if "/" in host or not any(map(str.isalpha, host)):
             return [ipaddress.IPv4Network(host, strict=False)]
-        return [ipaddress.IPv4Network(address) for address in socket.gethostbyname_ex(host)[2]]
-    except (OSError, ValueError):
+        _, _, addresses = resolve(socket.gethostbyname_ex, host, "access.hosts")
+        return [ipaddress.IPv4Network(address) for address in addresses]
+    except ValueError:
         raise InputError(f"access.hosts: {host!r} is no IPv4 address, network or known host name") from None
 
 

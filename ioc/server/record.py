@@ -28,7 +28,8 @@ class Record:
         if pv.kind is Kind.DOUBLE:
             self.value = np.zeros(pv.length) if pv.length > 1 else 0.0
         self.timestamp = time.time()
-        self.severity, self.status = Severity.INVALID, AlarmStatus.UDF
+        self.severity = Severity.INVALID
+        self.status = AlarmStatus.UDF
         self.listeners: dict[Callable[[], None], int] = {}  # each with the events that it wants
         self.encoded: dict[tuple[int, int], tuple[int, bytes]] = {}  # by wire type and count
         self._fields: dict[str, Record] = {}
@@ -45,7 +46,8 @@ class Record:
         if alarm != (self.severity, self.status):
             events |= _ALARM_EVENT
             self.severity, self.status = alarm
-        self.value, self.timestamp = value, timestamp
+        self.value = value
+        self.timestamp = timestamp
         self.encoded.clear()
         if events:
             for listener, wanted in tuple(self.listeners.items()):

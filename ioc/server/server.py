@@ -16,10 +16,11 @@ from beamwarden.config.pvs import PV, Severity
 from beamwarden.config.servers import Access
 
 from . import wire
-from .circuit import Circuit
+from .connection import Connection
+from .network import ALL_INTERFACES, LOOPBACK, broadcast_addresses
 from .puts import Put, PutLog, Refused, WriteAccess
 from .record import Record
-from .sockets import Directory, bind
+from .sockets import BroadcastListener, Directory, bind, bind_broadcast
 
 STALL_SECONDS = 10.0  # a client that reads nothing is dropped after one to two of these
 
@@ -47,9 +48,11 @@ class Server:
             raise InputError(f"the prefix {prefix!r} has a '.', which in a PV name starts a record field")
         self.access = WriteAccess(access)
         self.after_put = after_put
-        self.circuits: set[Circuit] = set()
+        self.connections: set[Connection] = set()
         self._records = {pv.name: Record(pv, prefix) for pv in pvs}
-        self._prefix, self._port, self._interfaces = prefix, port, list(dict.fromkeys(interfaces))
+        self._prefix = prefix
+        self._port = port
+        self._interfaces = list(dict.fromkeys(interfaces))
         self._handlers: dict[str, Callable[[Put], Any]] = {}
         self._put_log = PutLog(prefix)
 
@@ -77,26 +80,18 @@ class Server:
         self._handlers[self._records[name].pv.name] = handler
 
     async def __aenter__(self) -> Self:
-        loop = asyncio.get_running_loop()
         with ExitStack() as opened:
             opened.callback(self._put_log.flush)
             for interface in self._interfaces:
-                tcp = opened.enter_context(bind(socket.SOCK_STREAM, interface, self._port))
-                udp = opened.enter_context(bind(socket.SOCK_DGRAM, interface, self._port))
-                listener = await loop.create_server(partial(Circuit, self), sock=tcp)
-                opened.callback(listener.close)
-                factory = partial(Directory, self.search, interface, self._port)
-                transport, directory = await loop.create_datagram_endpoint(factory, sock=udp)
-                opened.callback(transport.abort)
-                opened.callback(loop.create_task(directory.send_beacons()).cancel)
-            opened.callback(loop.create_task(self._keep_house()).cancel)
+                await self._listen(interface, opened)
+            opened.callback(asyncio.create_task(self._keep_house()).cancel)
             self._opened = opened.pop_all()
         return self
 
     async def __aexit__(self, *error: object) -> None:
         self._opened.close()
-        for circuit in list(self.circuits):
-            circuit.close()
+        for connection in list(self.connections):
+            connection.close()
         await asyncio.sleep(0)  # the transports finish closing in the loop's next turn
 
     def find(self, full_name: str) -> Record | None:
@@ -124,9 +119,26 @@ class Server:
         self._put_log.record(put)
         return put
 
+    async def _listen(self, interface: str, opened: ExitStack) -> None:
+        loop = asyncio.get_running_loop()
+        tcp = opened.enter_context(bind(socket.SOCK_STREAM, interface, self._port))
+        udp = opened.enter_context(bind(socket.SOCK_DGRAM, interface, self._port))
+        listener = await loop.create_server(partial(Connection, self), sock=tcp)
+        opened.callback(listener.close)
+
+        directory = Directory(self.search, interface, self._port)
+        transport, _ = await loop.create_datagram_endpoint(lambda: directory, sock=udp)
+        opened.callback(transport.abort)
+        opened.callback(loop.create_task(directory.send_beacons()).cancel)
+
+        for address in [] if interface in (ALL_INTERFACES, LOOPBACK) else broadcast_addresses(interface):
+            udp = opened.enter_context(bind_broadcast(address, self._port))
+            transport, _ = await loop.create_datagram_endpoint(lambda: BroadcastListener(directory), sock=udp)
+            opened.callback(transport.abort)
+
     async def _keep_house(self) -> None:
         while True:
             await asyncio.sleep(STALL_SECONDS)
             self._put_log.tick()
-            for circuit in list(self.circuits):
-                circuit.drop_if_stalled()
+            for connection in list(self.connections):
+                connection.drop_if_stalled()

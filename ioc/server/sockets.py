@@ -2,8 +2,8 @@
 
 import asyncio
 import errno
-import ipaddress
 import itertools
+import os
 import socket
 from collections.abc import Callable, Sequence
 from typing import Any, cast
@@ -12,7 +12,10 @@ import caproto as ca
 
 from beamwarden.config.errors import InputError, RunError
 
-FIRST_BEACON_PERIOD, LAST_BEACON_PERIOD = 0.02, 15.0  # s
+from .network import beacon_addresses
+
+FIRST_BEACON_PERIOD = 0.02  # s
+LAST_BEACON_PERIOD = 15.0  # s
 MAX_REPLIES = 50  # to a datagram, which keeps it within one Ethernet frame
 
 
@@ -40,13 +43,27 @@ def bind(kind: socket.SocketKind, interface: str, port: int) -> socket.socket:
     return sock
 
 
+def bind_broadcast(address: str, port: int) -> socket.socket:
+    """This one is shared, since every socket on it gets each search."""
+    sock = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
+    try:
+        sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        sock.bind((address, port))
+    except OSError as error:
+        sock.close()
+        raise RunError(f"cannot open UDP port {port} on {address}: {error.strerror}") from None
+    return sock
+
+
 class Directory(asyncio.DatagramProtocol):
     """The UDP side of one interface. Its socket is unconnected, so a missing repeater raises nothing."""
 
     def __init__(self, search: Callable[[Sequence[Any]], list[Any]], interface: str, port: int) -> None:
-        self._search, self._interface, self._port = search, interface, port
+        self._search = search
+        self._interface = interface
+        self._port = port
         self._parser = ca.Broadcaster(ca.SERVER)
-        self._beacon_addresses = _beacon_addresses(interface)
+        self._beacon_addresses = beacon_addresses(os.environ, interface)
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast(asyncio.DatagramTransport, transport)
@@ -72,10 +89,11 @@ class Directory(asyncio.DatagramProtocol):
             period = min(2 * period, LAST_BEACON_PERIOD)
 
 
-def _beacon_addresses(interface: str) -> list[tuple[str, int]]:
-    try:
-        if ipaddress.ip_address(interface).is_loopback:
-            return [("127.0.0.1", ca.get_environment_variables()["EPICS_CAS_BEACON_PORT"])]
-        return [(socket.gethostbyname(host), port) for host, port in ca.get_beacon_address_list()]
-    except (OSError, ValueError, ca.CaprotoError) as error:
-        raise InputError(f"the EPICS_CA* variables are unusable: {error}") from None
+class BroadcastListener(asyncio.DatagramProtocol):
+    """A socket that is bound to one address hears no broadcasts. The answers must come from that one."""
+
+    def __init__(self, directory: Directory) -> None:
+        self._directory = directory
+
+    def datagram_received(self, data: bytes, addr: tuple[str | Any, int]) -> None:
+        self._directory.datagram_received(data, addr)

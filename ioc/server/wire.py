@@ -44,7 +44,8 @@ def encode(record: Record, data_type: int, count: int) -> tuple[int, bytes]:
     if not 0 <= count <= record.pv.length or data_type not in DBR_TYPES:
         raise ValueError(f"no type {data_type} with {count} elements")
     if data_type > ChannelType.CTRL_DOUBLE:
-        sent, parts = 1, [_special(record, data_type)]
+        sent = 1
+        parts = [_special(record, data_type)]
     else:
         values = _values(record, data_type % _PLAIN_TYPES)
         sent = count or len(values)
@@ -57,12 +58,14 @@ def encode(record: Record, data_type: int, count: int) -> tuple[int, bytes]:
 
 def decode(pv: PV, request: Any) -> Any:
     """What a put asks for: a float, an int, an array, or the name of a choice. Raises `Refused`."""
-    data_type, count = request.header.data_type, request.header.data_count
+    data_type = request.header.data_type
+    count = request.header.data_count
     if data_type > ChannelType.CTRL_DOUBLE:
         raise Refused("alarms are not acknowledged here")
     if count != pv.length:
         raise Refused(f"expected {pv.length} values, got {count}")
-    data, plain = bytes(request.buffers[1]), native_type(ChannelType(data_type))
+    data = bytes(request.buffers[1])
+    plain = native_type(ChannelType(data_type))
     if plain == ChannelType.STRING:  # EPICS base sends a single string without its padding
         starts = range(0, count * _STRING_BYTES, _STRING_BYTES)
         texts = [data[i : i + _STRING_BYTES].split(b"\0")[0].decode("latin-1").strip() for i in starts]
@@ -97,7 +100,8 @@ def _checked(pv: PV, values: Any) -> Any:
 
 
 def _values(record: Record, plain: int) -> Any:
-    pv, value = record.pv, record.value
+    pv = record.pv
+    value = record.value
     if plain == ChannelType.STRING:
         return np.array([_cut(text, _STRING_BYTES) for text in _texts(record)], _DTYPES[plain])
     if pv.kind is Kind.TEXT:
@@ -111,7 +115,8 @@ def _values(record: Record, plain: int) -> Any:
 
 
 def _texts(record: Record) -> list[str]:
-    pv, value = record.pv, record.value
+    pv = record.pv
+    value = record.value
     if pv.kind is Kind.DOUBLE:
         return [f"{number:.{pv.precision}{'e' if abs(number) > 1e15 else 'f'}}" for number in np.ravel(value)]
     return [pv.choices[value] if pv.choices else str(value)]
@@ -128,7 +133,8 @@ def _metadata(record: Record, data_type: int) -> bytes:
     if data_type == ChannelType.CTRL_STRING:  # caproto gives this one a timestamp; EPICS base does not
         data_type = ChannelType.STS_STRING
     metadata = DBR_TYPES[data_type]()
-    metadata.status, metadata.severity = record.status, record.severity
+    metadata.status = record.status
+    metadata.severity = record.severity
     if ChannelType.TIME_STRING <= data_type <= ChannelType.TIME_DOUBLE:
         metadata.stamp = TimeStamp.from_unix_timestamp(record.timestamp)
     elif data_type % _PLAIN_TYPES == ChannelType.ENUM and data_type > ChannelType.TIME_DOUBLE:
@@ -161,7 +167,8 @@ def _special(record: Record, data_type: int) -> bytes:
     if data_type == ChannelType.CLASS_NAME:
         reply.value = record.record_type.encode()
     elif data_type == ChannelType.STSACK_STRING:
-        reply.status, reply.severity = record.status, record.severity
+        reply.status = record.status
+        reply.severity = record.severity
         reply.value = _cut("".join(_texts(record)[:1]), _STRING_BYTES)
     else:
         raise ValueError(f"type {data_type} cannot be read")

@@ -4,15 +4,14 @@ import asyncio
 import itertools
 import logging
 from collections import deque
-from typing import TYPE_CHECKING, Any, cast
+from collections.abc import Callable, Sequence
+from typing import Any, Protocol, cast
 
 import caproto as ca
 
 from . import wire
+from .puts import Put, WriteAccess
 from .record import Record
-
-if TYPE_CHECKING:
-    from .server import Server
 
 BACKLOG_BYTES = 256 * 1024  # unsent; beyond this a client gets only the latest value of each PV
 BATCH_BYTES = 16 * 1024  # smaller messages wait for the end of the event loop's turn, and go together
@@ -22,18 +21,35 @@ MAX_HANDLES = 50_000  # channels and subscriptions of one client
 log = logging.getLogger("beamwarden.server")
 
 
+class Records(Protocol):
+    """What a connection needs of its server."""
+
+    access: WriteAccess
+    after_put: Callable[[Put], None]
+    connections: set["Connection"]
+
+    def find(self, full_name: str) -> Record | None: ...
+
+    def search(self, requests: Sequence[Any]) -> list[Any]: ...
+
+    def put(self, record: Record, request: Any, user: str, host: str) -> Put: ...
+
+
 class Subscription:
-    def __init__(self, circuit: "Circuit", record: Record, request: Any) -> None:
-        self.circuit, self.record = circuit, record
-        self.data_type, self.count = request.header.data_type, request.header.data_count
-        self.sid, self.id = request.sid, request.subscriptionid
+    def __init__(self, connection: "Connection", record: Record, request: Any) -> None:
+        self.connection = connection
+        self.record = record
+        self.data_type = request.header.data_type
+        self.count = request.header.data_count
+        self.sid = request.sid
+        self.id = request.subscriptionid
 
     def __call__(self) -> None:
-        self.circuit.post(self)
+        self.connection.post(self)
 
 
-class Circuit(asyncio.Protocol):
-    def __init__(self, server: "Server") -> None:
+class Connection(asyncio.Protocol):
+    def __init__(self, server: Records) -> None:
         self.user = self.host = ""
         self._server = server
         self._loop = asyncio.get_running_loop()
@@ -54,10 +70,10 @@ class Circuit(asyncio.Protocol):
         address = transport.get_extra_info("peername") or ("0.0.0.0", 0)  # None if it has already gone
         self.host = address[0]
         self._parser = ca.VirtualCircuit(ca.SERVER, address, None)
-        self._server.circuits.add(self)
+        self._server.connections.add(self)
 
     def connection_lost(self, exc: Exception | None) -> None:
-        self._server.circuits.discard(self)
+        self._server.connections.discard(self)
         self._requests.clear()
         for subscription in list(self._subscriptions.values()):
             self._cancel(subscription)
@@ -79,7 +95,8 @@ class Circuit(asyncio.Protocol):
         self._transport.pause_reading()
 
     def resume_writing(self) -> None:
-        self._backed_up, self._last_backlog = False, None
+        self._backed_up = False
+        self._last_backlog = None
         self._transport.resume_reading()
         self._loop.call_soon(self._catch_up)
 
@@ -170,7 +187,8 @@ class Circuit(asyncio.Protocol):
         if (record := self._server.find(request.name)) is None:
             self._reply(ca.CreateChFailResponse(request.cid))
             return
-        sid, rights = next(self._channel_ids), ca.AccessRights.READ
+        sid = next(self._channel_ids)
+        rights = ca.AccessRights.READ
         self._channels[sid] = request.cid, record
         if record.pv.writable and self._server.access.allows(self.user, self.host):
             rights |= ca.AccessRights.WRITE
@@ -217,6 +235,8 @@ class Circuit(asyncio.Protocol):
             self._flush()
 
     def _flush(self) -> None:
-        parts, self._outbox, self._outbox_bytes = self._outbox, [], 0
+        parts = self._outbox
+        self._outbox = []
+        self._outbox_bytes = 0
         if parts and not self._transport.is_closing():
             self._transport.write(b"".join(parts))
