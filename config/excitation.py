@@ -1,10 +1,9 @@
 """A magnet's excitation curve: straight lines between measured points, and beyond the outer two."""
 
+import math
+from bisect import bisect_right
 from collections.abc import Sequence
 from itertools import pairwise
-
-import numpy as np
-from numpy.typing import ArrayLike, NDArray
 
 Table = Sequence[tuple[float, float]]  # (current, gradient)
 
@@ -15,7 +14,7 @@ def require_invertible(table: Table) -> None:
         raise ValueError("needs at least two [current, gradient] pairs")
 
     rows = sorted(table)
-    direction = np.sign(rows[-1][1] - rows[0][1])
+    direction = math.copysign(1, rows[-1][1] - rows[0][1])
     for (current, gradient), (next_current, next_gradient) in pairwise(rows):
         if current == next_current:
             raise ValueError(f"the current {current:g} is listed twice")
@@ -28,14 +27,16 @@ def require_invertible(table: Table) -> None:
 
 def steepest_slope(table: Table) -> float:
     """Gradient per current, with its sign."""
-    slopes = [(upper[1] - lower[1]) / (upper[0] - lower[0]) for lower, upper in pairwise(sorted(table))]
-    return max(slopes, key=abs)
+    return max((_slope(*pair) for pair in pairwise(sorted(table))), key=abs)
 
 
-def look_up(table: Table, given: ArrayLike) -> NDArray[np.float64]:
-    """The second column's values at these of the first. NaN and infinity pass through."""
-    known, wanted = np.array(sorted(table)).T
-    values = np.asarray(given, dtype=float)
-    row = np.clip(np.searchsorted(known, values, side="right") - 1, 0, len(known) - 2)
-    slopes = np.diff(wanted) / np.diff(known)
-    return np.asarray(wanted[row] + slopes[row] * (values - known[row]))
+def look_up(table: Table, given: float) -> float:
+    """The second column's value at this one of the first. NaN and infinity pass through."""
+    rows = sorted(table)
+    above = bisect_right(rows, given, lo=1, hi=len(rows) - 1, key=lambda row: row[0])
+    start = rows[above if given >= rows[above][0] else above - 1]  # so that each row is met exactly
+    return start[1] + _slope(rows[above - 1], rows[above]) * (given - start[0])
+
+
+def _slope(lower: tuple[float, float], upper: tuple[float, float]) -> float:
+    return (upper[1] - lower[1]) / (upper[0] - lower[0])

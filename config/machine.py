@@ -100,24 +100,25 @@ class Machine(Section):
             if not pvs and self.monitors:
                 raise KeyProblem("monitors need machine.readbacks too", "machine", "monitors")
 
-    def supply_signals(self, role: str, line: Line | list[str]) -> list[GradientSignal]:
+    def supply_signals(self, role: str, line: Line) -> list[GradientSignal]:
         """The `setpoint` or `readback` PVs with their full names.
 
         One for each supply, or a single array for all, or none where the packed frame holds them.
         """
         common: GradientSignal | None = getattr(self, role + "s")
         pattern = common if common and common.is_pattern else None
-        names = line if isinstance(line, list) else line.names
-        devices = line if isinstance(line, list) else [supply.device for supply in line.every_supply]
-        own = [getattr(self.magnets.get(name.lower()), role, None) for name in names]
+        supplies = line.every_supply
+        own = [getattr(self.magnets.get(supply.name.lower()), role, None) for supply in supplies]
         if not any(own) and pattern is None:
             return [common.model_copy(update={"pv": self.prefix + common.pv})] if common else []
 
         signals = []
-        for i, name in enumerate(names):
+        for i, supply in enumerate(supplies):
             if (signal := own[i] or pattern) is None:
-                raise ValueError(f"{name} has no {role}: list every magnet, or put {{name}} in {role}s.pv")
-            signals.append(signal.named(self.prefix, name, devices[i], i + 1))
+                raise ValueError(
+                    f"{supply.name} has no {role}: list every magnet, or put {{name}} in {role}s.pv"
+                )
+            signals.append(signal.named(self.prefix, supply.name, supply.device, i + 1))
         return signals
 
     def monitor_signals(self, line: Line) -> list[MonitorSignal]:

@@ -1,5 +1,6 @@
 """One PV of the PV map: its name or pattern, and the conversion of its values to SI."""
 
+import math
 import re
 from typing import Annotated, ClassVar, Self
 
@@ -7,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from pydantic import Field, field_validator, model_validator
 
-from .excitation import look_up, require_invertible, steepest_slope
+from .excitation import Table, look_up, require_invertible, steepest_slope
 from .names import pv_name
 from .validation import KeyProblem, Positive, Section, Whole
 
@@ -101,20 +102,30 @@ class GradientSignal(Signal):
     def span(self) -> tuple[float, float]:
         """The lowest and highest PV value for which the conversion is known."""
         currents = [current for current, _ in self.excitation or ()]
-        return min(currents, default=-np.inf), max(currents, default=np.inf)
+        return min(currents, default=-math.inf), max(currents, default=math.inf)
 
     def to_gradient(self, raw: ArrayLike) -> NDArray[np.float64]:
         """T/m, from the PV's values."""
         if self.excitation:
-            return self.sign * look_up(self.excitation, raw)
-        return np.asarray(np.multiply(raw, self.to_si), dtype=float)
+            return _each([(current, self.sign * gradient) for current, gradient in self.excitation], raw)
+        return _floats(_floats(raw) * self.to_si)
 
     def from_gradient(self, gradients: ArrayLike) -> NDArray[np.float64]:
         """The PV's values, from T/m. There and back may differ in the last digit."""
         if self.excitation:
-            inverse = [(self.sign * gradient, current) for current, gradient in self.excitation]
-            return look_up(inverse, gradients)
-        return np.asarray(np.divide(gradients, self.to_si), dtype=float)
+            return _each(
+                [(self.sign * gradient, current) for current, gradient in self.excitation], gradients
+            )
+        return _floats(_floats(gradients) / self.to_si)
+
+
+def _floats(values: ArrayLike) -> NDArray[np.float64]:
+    return np.asarray(values, dtype=float)
+
+
+def _each(table: Table, given: ArrayLike) -> NDArray[np.float64]:
+    values = _floats(given)
+    return _floats([look_up(table, value) for value in values.ravel().tolist()]).reshape(values.shape)
 
 
 def _padded(number: int, width: str | None) -> str:

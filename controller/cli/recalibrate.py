@@ -1,6 +1,7 @@
 """`beamwarden recalibrate`."""
 
 import argparse
+from collections.abc import Iterator
 from pathlib import Path
 
 from beamwarden.config import load_config
@@ -22,13 +23,24 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
+    from beamwarden.controller.offline.replay import gate_profiles
+    from beamwarden.models.arrays import Array
     from beamwarden.models.store.folder import load_model
+    from beamwarden.models.store.recording import load_recording
     from beamwarden.models.training.recalibration import recalibrate
 
     config = load_config(args.config)
     model = load_model(args.model or config.controller.model, config)
     rate = config.training.false_alarm_rate if args.false_alarm_rate is None else args.false_alarm_rate
-    manifest = recalibrate(model, args.recordings, rate, args.out)
+
+    def profiles() -> Iterator[Array]:
+        for path in args.recordings:
+            recording = load_recording(path, config)
+            if recording.readbacks is None:
+                print(f"{path} has no readbacks to fit the twin with; a new recording gives truer thresholds")
+            yield from gate_profiles(path, recording, config)
+
+    manifest = recalibrate(model, profiles(), rate, args.out)
     for rule, new in manifest.gates.items():
         old = model.manifest.gates[rule]
         print(f"{rule} rule, from {new.calibration_profiles} profiles:")

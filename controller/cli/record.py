@@ -25,26 +25,40 @@ def run(args: argparse.Namespace) -> None:
     config = load_config(args.config)
     import numpy as np
 
-    from beamwarden.controller.link.observe import record
-    from beamwarden.models.arrays import CHANNELS, Array
-    from beamwarden.models.store.recording import save_profiles
+    from beamwarden.controller.core.frames import FrameCheck
+    from beamwarden.controller.link.watching import connected, good_frame
+    from beamwarden.models.arrays import CHANNELS
+    from beamwarden.models.store.recording import Recording, save_recording
 
-    most = MAX_BYTES // (np.float32().itemsize * CHANNELS * config.line.points)
+    line = config.line
+    shape = (2, len(line.monitors)) if config.machine.monitors else (CHANNELS, line.points)
+    kind = np.dtype(np.float64 if config.machine.monitors else np.float32)
+    most = MAX_BYTES // (kind.itemsize * shape[0] * shape[1])
     if not 1 <= args.frames <= most:
         raise InputError(f"--frames must be between 1 and {most}, which make {MAX_BYTES / 1e9:g} GB")
     if os.path.lexists(args.out):
         raise InputError(f"{args.out} exists already")
     if not args.out.parent.is_dir() or not os.access(args.out.parent, os.W_OK):
         raise InputError(f"{args.out.parent} is not a folder that can be written to")
-    profiles, kept = np.empty((args.frames, CHANNELS, config.line.points), np.float32), 0
 
-    def keep(profile: Array) -> None:
-        nonlocal kept
-        profiles[kept], kept = profile, kept + 1
+    measured = np.empty((args.frames, *shape), kind)
+    readbacks = np.empty((args.frames, len(line.names)))
+    counts: list[int] = []
+
+    async def record() -> None:
+        check = FrameCheck(config)
+        async with connected(config) as link:
+            for number in range(args.frames):
+                frame = await good_frame(link, check, args.timeout)
+                measured[number] = frame.measured
+                readbacks[number] = frame.readbacks
+                if (setpoints := link.setpoints.values) is not None:  # a locked supply's readback may be dead
+                    np.copyto(readbacks[number], setpoints, where=~np.isfinite(frame.readbacks))
+                counts.append(frame.count)
 
     try:
-        asyncio.run(record(config, args.frames, args.timeout, keep))
+        asyncio.run(record())
     finally:
-        if kept:  # also after Ctrl-C or the loss of the machine: beam time is dear
-            save_profiles(args.out, profiles[:kept], config)
-            print(f"{kept} profiles in {args.out}")
+        if kept := len(counts):  # also after Ctrl-C or the loss of the machine: beam time is dear
+            save_recording(args.out, Recording(measured[:kept], readbacks[:kept], np.array(counts)), config)
+            print(f"{kept} {'sets of sizes' if config.machine.monitors else 'profiles'} in {args.out}")

@@ -25,7 +25,7 @@ class Sample(NamedTuple):
     polled: bool = False  # it was asked for, not posted
 
 
-class Connection(Protocol):
+class Carrier(Protocol):
     """What a channel needs of the circuit that carries it."""
 
     address: Address
@@ -55,7 +55,7 @@ class Channel:
         self.on_limits = on_limits
         self.cid = next(_ids)
 
-        self.circuit: Connection | None = None
+        self.circuit: Carrier | None = None
         self.sid: int | None = None
         self.server: Address | None = None  # the one that it has, or had last
         self.rivals: set[Address] = set()  # others that answered the same search
@@ -98,6 +98,10 @@ class Channel:
         """Like `put`. The reply is a `Sample`, which `on_change` is not told of."""
         count = self.circuit.count_for(self) if self.circuit else 0
         return self._ask(lambda ioid: ca.ReadNotifyRequest(ca.ChannelType.TIME_DOUBLE, count, self.sid, ioid))
+
+    def read_text(self) -> asyncio.Future[Any]:
+        """Like `put`. The reply's `data` holds the first value as bytes, such as a menu's choice."""
+        return self._ask(lambda ioid: ca.ReadNotifyRequest(ca.ChannelType.STRING, 1, self.sid, ioid))
 
     def read_properties(self) -> asyncio.Future[Any]:
         """Like `read`, but for the first value alone, which no server finds too large."""

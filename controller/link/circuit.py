@@ -200,7 +200,7 @@ class Circuit(asyncio.Protocol):
         channel, answer = self._questions.pop(ioid)
         if isinstance(result, ca.ReadNotifyResponse) and result.data_type == ca.ChannelType.TIME_DOUBLE:
             result = self._sample(result)._replace(polled=True)
-        elif isinstance(result, ca.ReadNotifyResponse):
+        elif isinstance(result, ca.ReadNotifyResponse) and result.data_type == ca.ChannelType.CTRL_DOUBLE:
             channel.take_properties(result.metadata)
         if not answer.done():
             answer.set_result(result)

@@ -17,6 +17,7 @@ REMEMBERED_READINGS = 8  # of each PV, to learn its habits from
 REMEMBERED_INTERVALS = 63
 QUIET_SHARE = 0.6  # of the period: after this much silence, the next pulse begins
 BURST_SHARE = 0.25  # of the period: how far the readings of one pulse usually spread, at most
+SHORTEST_PERIOD = 1e-4  # s
 SHORTEST_MARGIN = 0.002  # s
 LONGEST_MARGIN = 0.01  # s
 DELAY_FACTOR = 1.25  # times a PV's longest recent delay
@@ -51,8 +52,10 @@ class Habit:
         self.last_count = pulse.count
         self.last = sample
 
-    def is_due(self, count: int) -> bool:
-        return min(self.gaps) <= count - self.last_count <= MISSES_BORNE * statistics.median_high(self.gaps)
+    def is_due(self, count: int, period: float) -> bool:
+        under_way = self.delay // period  # readings of earlier pulses that cannot have come yet
+        longest_gap = MISSES_BORNE * statistics.median_high(self.gaps) + under_way
+        return min(self.gaps) <= count - self.last_count <= longest_gap
 
     @property
     def delay(self) -> float:
@@ -112,30 +115,30 @@ class PulseSorter:
             index
             for index, habit in enumerate(self.habits)
             if index not in pulse.readings
-            and habit.is_due(pulse.count)
-            and min(habit.delays, default=0.0) <= self._longest_wait
+            and habit.is_due(pulse.count, self.period)
+            and min(habit.delays, default=0.0) <= self.longest_wait
         ]
 
     def deadline(self, pulse: Pulse) -> float:
         """When to stop waiting for more of it, by time.monotonic."""
         delays = [self.habits[index].delay for index in self.missing(pulse)]
         if len(pulse.readbacks) < self._readback_count:
-            delays += [delay for delay in self._readback_delays if 0 <= delay <= self._longest_wait]
+            delays += [delay for delay in self._readback_delays if 0 <= delay <= self.longest_wait]
         if not delays:
             return pulse.opened
-        return pulse.opened + min(DELAY_FACTOR * max(delays) + self._margin, self._longest_wait)
+        return pulse.opened + min(DELAY_FACTOR * max(delays) + self._margin, self.longest_wait)
 
     def close(self) -> Pulse:
         """The oldest open pulse. What comes for it from now on is late."""
         return self.open.popleft()
 
     @property
-    def _margin(self) -> float:
-        return min(max(BURST_SHARE * self.period, SHORTEST_MARGIN), LONGEST_MARGIN)
+    def longest_wait(self) -> float:
+        return max(LONGEST_WAIT, self.period / 2) if math.isfinite(self.period) else LONGEST_WAIT
 
     @property
-    def _longest_wait(self) -> float:
-        return max(LONGEST_WAIT, self.period / 2) if math.isfinite(self.period) else LONGEST_WAIT
+    def _margin(self) -> float:
+        return min(max(BURST_SHARE * self.period, SHORTEST_MARGIN), LONGEST_MARGIN)
 
     def _stamped(self, sample: Sample) -> Pulse | None:
         for pulse in reversed(self._pulses):
@@ -157,5 +160,5 @@ class PulseSorter:
         self._pulses.append(pulse)
         self.open.append(pulse)
         if self._intervals:
-            self.period = statistics.median_low(self._intervals)
+            self.period = max(statistics.median_low(self._intervals), SHORTEST_PERIOD)
         return pulse

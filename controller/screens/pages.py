@@ -163,7 +163,9 @@ def _magnets(config: Config, *, link_supplies: bool) -> Display:
 def _supply_columns(config: Config) -> list[Column]:
     """The machine's own PVs. They change with every frame, which is a load for PyDM: hence a page apart."""
     names, columns = config.line.names, list[Column]()
-    setpoints, readbacks = (config.machine.supply_signals(role, names) for role in ("setpoint", "readback"))
+    setpoints, readbacks = (
+        config.machine.supply_signals(role, config.line) for role in ("setpoint", "readback")
+    )
     if len(setpoints) == len(names):
         columns.append(("Setpoint", [signal.pv for signal in setpoints], Entry))
     elif uses_simulator(config):

@@ -75,7 +75,7 @@ class Machine:
             for number, value in enumerate(self.plant.setpoints, start=1)
         ]
         self.readbacks = [
-            builder.aIn(f"PS{number:02d}:MON", EGU="T/m", TSE=-2, MDEL=0)
+            builder.aIn(f"PS{number:02d}:MON", EGU="T/m", TSE=-2, MDEL=0, DISP=0)
             for number in range(1, len(self.setpoints) + 1)
         ]
         self.sizes = {}
@@ -93,7 +93,6 @@ class Machine:
 
         self.quirk = builder.stringOut("QUIRK", initial_value="")
         builder.aOut("CURRENT", initial_value=10.0)
-        builder.aOut("AMPS", initial_value=4.0, EGU="A")
         builder.WaveformOut("ARRAY", self.plant.setpoints, LOPR=0, HOPR=1)
         builder.WaveformIn("HUGE", length=16024, FTVL="DOUBLE")
         self.counts = {name: builder.longIn(name, initial_value=0) for name in ("PULSES", "WRITES", "LOSSES")}

@@ -1,0 +1,1 @@
+"""All that `beamwarden check` can find out by reading. Nothing here writes."""

@@ -1,0 +1,90 @@
+"""Sorting readings into pulses, on made-up arrival times."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from beamwarden.controller.link.channel import Sample
+from beamwarden.controller.link.pulses import LONGEST_WAIT, PulseSorter
+
+PERIOD = 1 / 60
+PULSES = 60
+LEARNED = 12  # pulses
+
+
+def play(readings, monitors, readbacks=0):
+    """Readings are (arrival, PV, timestamp, pulse), with PVs below 0 for readbacks.
+
+    Returns each pulse with when it closed, and the true pulse of each reading that it had by then.
+    """
+    sorter = PulseSorter(monitors, readbacks, 0.0)
+    closed = []
+    now = 0.0
+    for arrival, index, timestamp, number in [*sorted(readings), (np.inf, None, 0, 0)]:
+        while sorter.open and (deadline := sorter.deadline(sorter.open[0])) < arrival:
+            now = max(now, deadline)
+            pulse = sorter.close()
+            closed.append((pulse.count, now, {i: one.values[0] for i, one in pulse.readings.items()}))
+        now = arrival
+        sample = Sample(np.array([number]), False, timestamp, arrival)
+        if index is not None:
+            sorter.add(index, sample) if index >= 0 else sorter.add_readback(-1 - index, sample)
+    return closed
+
+
+@settings(derandomize=True, max_examples=40, deadline=None)
+@given(
+    seed=st.integers(0, 1000),
+    stamps=st.sampled_from(["shared", "own", "other clocks", "zero"]),
+    paces=st.lists(st.integers(1, 4), min_size=3, max_size=8),
+)
+def test_each_pulse_makes_one_frame_of_its_own_readings(seed, stamps, paces):
+    rng = np.random.default_rng(seed)
+    paces = [1, *paces]
+    delays = np.sort(rng.uniform(0, 0.003, len(paces)))
+    clocks = rng.uniform(-100, 100, len(paces))
+    readings = []
+    for number in range(PULSES):
+        for index in (index for index, pace in enumerate(paces) if number % pace == 0):
+            arrival = number * PERIOD + delays[index] + 1e-6 * index
+            timestamp = {
+                "shared": number * PERIOD,
+                "own": arrival,
+                "other clocks": arrival + clocks[index],
+                "zero": 0.0,
+            }[stamps]
+            readings.append((arrival, index, timestamp, number))
+
+    closed = play(readings, len(paces))
+    assert [count for count, _, _ in closed] == list(range(1, PULSES + 1))
+    for number, (_, _, got) in list(enumerate(closed))[LEARNED:]:
+        assert got == {index: number for index, pace in enumerate(paces) if number % pace == 0}
+
+
+def test_a_monitor_that_dies_is_soon_no_longer_waited_for():
+    readings = [(n * PERIOD, 0, n * PERIOD, n) for n in range(PULSES)]
+    readings += [(n * PERIOD + 1e-3, 1, n * PERIOD, n) for n in range(20)]
+    waits = [when - n * PERIOD for n, (_, when, _) in enumerate(play(readings, 2))]
+    assert max(waits[2:]) < PERIOD / 2
+    assert waits[23:] == pytest.approx([0] * (PULSES - 23))
+
+
+@pytest.mark.parametrize(("delay", "is_waited_for"), [(2.5 * PERIOD, True), (3 * LONGEST_WAIT, False)])
+def test_a_late_camera_never_joins_a_later_pulse(delay, is_waited_for):
+    readings = [
+        (n * PERIOD + late, i, n * PERIOD, n) for n in range(PULSES) for i, late in enumerate((0, delay))
+    ]
+    closed = play(readings, 2)
+    assert len(closed) == PULSES
+    assert all(set(got.values()) == {n} for n, (_, _, got) in enumerate(closed))
+    assert (1 in closed[-LEARNED][2]) == is_waited_for
+
+
+@pytest.mark.parametrize(("offset", "wait"), [(-0.001, 0), (0.002, 0.002)])
+def test_a_pulse_waits_for_readbacks_only_if_they_trail_the_sizes(offset, wait):
+    readings = [
+        (n * PERIOD + late, i, n * PERIOD, n) for n in range(PULSES) for i, late in ((0, 0), (-1, offset))
+    ]
+    _, when, _ = play(readings, 1, readbacks=1)[30]
+    assert when - 30 * PERIOD == pytest.approx(wait)
