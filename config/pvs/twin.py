@@ -23,7 +23,7 @@ _HEALTH_ALARM = Alarm(
     states=dict.fromkeys(HEALTHS[1:], Severity.MINOR),
 )
 _BAD_MONITORS_ALARM = Alarm(
-    "The page 'Monitors and errors' shows which. With too few good ones, HOLD.", high=1
+    "The page 'Health' shows which. With too few good ones, HOLD.", high=1
 )
 
 

@@ -6,7 +6,7 @@ from beamwarden.config.pvs import MAX_CLOUD_POINTS
 from beamwarden.config.pvs.twin import monitors_read
 from beamwarden.config.schema import Config
 from beamwarden.config.units import MILLI
-from beamwarden.controller.core import Core, Decision, Frame, Mode
+from beamwarden.controller.core import Core, Decision, Frame
 from beamwarden.controller.core.observation import Assessment
 from beamwarden.controller.runlog.schema import LogEvent
 from beamwarden.ioc.server import Server
@@ -32,6 +32,7 @@ class ViewFeed:
 
         self._frame: Frame | None = None
         self._unshown: Decision | None = None
+        self._frames_shown = 0  # that the twin had taken in by then
         self._lost_beam = False  # in any frame since the last that was shown
         self.show_cloud(cloud)
 
@@ -73,12 +74,14 @@ class ViewFeed:
             self._twin.show_fit(now)
 
         # Too few monitors give no assessment, and that is when their health matters most.
-        is_watched = frame is not None and frame.beam_on and self._unshown.mode is not Mode.OFF
+        frames = self._core.supervisor.perception.frames
+        is_watched = frames != self._frames_shown
         if self._monitors and is_watched:
             self._monitors.show(now)
         elif self._monitors:
             self._monitors.blank()
 
+        self._frames_shown = frames
         self._unshown = None
         self._lost_beam = False
 

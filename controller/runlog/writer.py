@@ -75,7 +75,8 @@ class RunLogWriter:
         if fit := self._fits.row_for("frame", count):
             self._queue("fits", fit)
 
-        self._recent.append((now, count, seen.profile))
+        measured = self._core.supervisor.perception.measured
+        self._recent.append((now, count, measured if seen.sizes is None else seen.profile))
         if self._profiles_owed:
             self._profiles_owed -= 1
             self._keep_recent_profiles()

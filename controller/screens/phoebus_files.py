@@ -14,9 +14,11 @@ _VERSIONS = {"textentry": "3.0.0", "action_button": "3.0.0", "xyplot": "3.0.0", 
 _ALIGNMENTS = {"left": 0, "centre": 1, "right": 2}
 _MIDDLE = 1  # VerticalAlignment
 _AS_STRING = 6  # FormatOption
-_NO_TRACE, _LINE = 0, 1  # PlotWidgetTraceType
+_NO_TRACE = 0  # PlotWidgetTraceType
+_LINE = 1
 _CIRCLES = 2  # PlotWidgetPointType
-_SOLID, _DASH = 0, 1  # LineStyle
+_SOLID = 0  # LineStyle
+_DASH = 1
 
 
 def bob_file(display: w.Display) -> str:
@@ -49,6 +51,10 @@ def _add_widget(root: Element, widget: w.Widget) -> None:
             as_text = {"format": _AS_STRING, "show_units": False} if widget.is_text else {}
             element = _start(root, "textupdate", widget, pv_name=f"ca://{widget.pv}", **as_text)
             _text_look(element, widget)
+            _colour(element, "background_color", w.PANEL)
+        case w.Listing():
+            lines = {"format": _AS_STRING, "show_units": False}
+            element = _start(root, "textupdate", widget, pv_name=f"ca://{widget.pv}", **lines)
             _colour(element, "background_color", w.PANEL)
         case w.StaleSign():
             pass  # Phoebus frames a disconnected plot by itself

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from beamwarden.config.pvs import PV, Kind, controller_pvs, machine_pvs
 from beamwarden.config.schema import Config
 
-from .pages import uses_simulator
+from .layout import uses_simulator
 
 _HEADER = "| PV | Type | Access | Units | Meaning | Alarm |\n|---|---|---|---|---|---|\n"
 

@@ -30,7 +30,8 @@ _STYLE = f"""
 #page PyDMLabel[alarmSeverity="2"] {{ background: #d91e18; color: white; }}
 #page PyDMLabel[alarmSeverity="3"] {{ background: #f0d5f0; color: #8a1a8a; }}
 #page PyDMLabel[alarmSeverity="4"] {{ background: white; color: #8a1a8a; border: 1px dashed #8a1a8a; }}
-#page QPushButton {{ background: #e9ebee; border: 1px solid #8b9199; border-radius: 3px; padding: 6px 2px; }}
+#page QPushButton {{ background: #e9ebee; border: 1px solid #8b9199; border-radius: 3px; padding: 2px; }}
+#page PyDMEnumButton QPushButton {{ max-height: 100px; }}
 #page QPushButton:checked, #page QPushButton:pressed {{ background: #3c444e; color: white; }}
 #page QPushButton:disabled {{ background: {w.BACKGROUND}; color: #8b9199; }}
 """
@@ -82,6 +83,10 @@ def _describe(widget: w.Widget) -> tuple[str, dict[str, Any]]:
             text = {"displayFormat": _Typed("enum", "PyDMLabel::String"), "wordWrap": True}
             look = _text_look(widget) | (text if widget.is_text else {"showUnits": True})
             return "PyDMLabel", look | {"disconnectedText": "no link"} | _channel(widget.pv)
+        case w.Listing():
+            lines = {"displayFormat": _Typed("enum", "PyDMLabel::String"), "wordWrap": True}
+            top = {"alignment": _Typed("set", "Qt::AlignLeft|Qt::AlignTop"), "disconnectedText": "no link"}
+            return "PyDMLabel", lines | top | _channel(widget.pv)
         case w.StaleSign():
             sign = {"displayLabelText": True, "text": "NO LIVE DATA", "styleSheet": _HIDDEN_WHILE_GOOD}
             return "PyDMLabel", sign | {"alignment": _alignment("centre")} | _channel(widget.pv)

@@ -6,7 +6,7 @@ from beamwarden.config.pvs import ON_CHANGE, PV, controller_pvs, machine_pvs
 from beamwarden.config.schema import Config
 
 from .markup import add, document
-from .pages import uses_simulator
+from .layout import uses_simulator
 
 ALARM_DELAY = 2  # s that an alarm must last; the score flickers as it crosses its threshold
 EXPECTED_CHANGE_PERIOD = 0.1  # s; the archive engine sizes a monitored PV's buffer by it

@@ -6,7 +6,11 @@ from typing import Literal, NamedTuple
 
 from beamwarden.config.pvs import Span
 
-BACKGROUND, PANEL, INK, FAINT_INK, ENTRY = "#d9dbde", "#f4f5f6", "#1c1f23", "#555b63", "#ffffff"
+BACKGROUND = "#d9dbde"
+PANEL = "#f4f5f6"
+INK = "#1c1f23"
+FAINT_INK = "#555b63"
+ENTRY = "#ffffff"
 TEXT_SIZE = 13
 
 Align = Literal["left", "centre", "right"]
@@ -39,6 +43,14 @@ class Readout:
     bold: bool = False
     align: Align = "right"
     is_text: bool = False  # a char waveform
+
+
+@dataclass(frozen=True)
+class Listing:
+    """A char waveform of many lines, from the top down."""
+
+    box: Box
+    pv: str
 
 
 @dataclass(frozen=True)
@@ -113,7 +125,7 @@ class StripChart:
     seconds: int = 180
 
 
-Widget = Label | Readout | StaleSign | Entry | Choice | Command | Link | Plot | StripChart
+Widget = Label | Readout | Listing | StaleSign | Entry | Choice | Command | Link | Plot | StripChart
 
 
 @dataclass(frozen=True)

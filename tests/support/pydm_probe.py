@@ -10,7 +10,7 @@ from pathlib import Path
 from pydm import PyDMApplication
 from pydm.data_plugins import plugin_for_address
 from pydm.display import ScreenTarget, load_file
-from pydm.widgets import PyDMLabel, PyDMWaveformPlot
+from pydm.widgets import PyDMEnumButton, PyDMLabel, PyDMLineEdit, PyDMWaveformPlot
 from pydm.widgets.base import PyDMWidget
 from pydm.widgets.baseplot import BasePlot
 from qtpy.QtCore import QSocketNotifier, Qt, QTimer
@@ -61,6 +61,22 @@ def click(caption, answer=None):
         QTimer.singleShot(0, lambda: app.activeModalWidget().button(getattr(QMessageBox, answer)).click())
     button = next(button for button in widgets(QAbstractButton) if button.text() == caption)
     QTest.mouseClick(button, Qt.LeftButton)
+
+
+def enter(pv, text):
+    field = next(field for field in widgets(PyDMLineEdit) if field.channel == f"ca://{pv}")
+    field.setText(text)
+    QTest.keyClick(field, Qt.Key_Return)
+
+
+def choose(pv, caption):
+    row = next(row for row in widgets(PyDMEnumButton) if row.channel == f"ca://{pv}")
+    button = next(button for button in row.findChildren(QAbstractButton) if button.text() == caption)
+    QTest.mouseClick(button, Qt.LeftButton)
+
+
+def save_picture(page, path):
+    return pages[page].findChild(QWidget, "page").grab().save(path)
 
 
 def reply():
