@@ -10,6 +10,7 @@ from .markup import add, channels, document
 
 STRIP_INTERVAL = 0.25  # s between a strip chart's points
 REDRAWS_PER_SECOND = 4
+BUTTON_FRAME = 6  # pixels of padding and border, above and below together
 
 _CLASSES = {  # the module under pydm.widgets, and the Qt class that it extends
     "PyDMLabel": ("label", "QLabel"),
@@ -31,7 +32,6 @@ _STYLE = f"""
 #page PyDMLabel[alarmSeverity="3"] {{ background: #f0d5f0; color: #8a1a8a; }}
 #page PyDMLabel[alarmSeverity="4"] {{ background: white; color: #8a1a8a; border: 1px dashed #8a1a8a; }}
 #page QPushButton {{ background: #e9ebee; border: 1px solid #8b9199; border-radius: 3px; padding: 2px; }}
-#page PyDMEnumButton QPushButton {{ max-height: 100px; }}
 #page QPushButton:checked, #page QPushButton:pressed {{ background: #3c444e; color: white; }}
 #page QPushButton:disabled {{ background: {w.BACKGROUND}; color: #8b9199; }}
 """
@@ -94,9 +94,9 @@ def _describe(widget: w.Widget) -> tuple[str, dict[str, Any]]:
             return "PyDMLineEdit", {"alignment": _alignment("right"), "showUnits": True} | _channel(widget.pv)
         case w.Choice():
             row = {f"margin{side}": 0 for side in ("Left", "Top", "Right", "Bottom")}
-            return "PyDMEnumButton", {"orientation": _Typed("enum", "Qt::Horizontal"), **row} | _channel(
-                widget.pv
-            )
+            across = {"orientation": _Typed("enum", "Qt::Horizontal")}
+            height = {"styleSheet": f"QPushButton {{ min-height: {widget.box.height - BUTTON_FRAME}px; }}"}
+            return "PyDMEnumButton", across | row | height | _channel(widget.pv)
         case w.Command():
             question = {"showConfirmDialog": True, "confirmMessage": widget.confirm} if widget.confirm else {}
             press = {"text": widget.text, "pressValue": str(widget.value)}
