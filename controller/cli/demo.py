@@ -10,9 +10,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--out",
         type=Path,
-        default=Path("beamwarden-demo"),
         metavar="DIR",
-        help="for the picture and the logs (default %(default)s)",
+        help="for the picture and the logs (default ./beamwarden-demo, or else a temporary folder)",
+    )
+    parser.add_argument(
+        "--profile",
+        action="store_true",
+        help="as in the paper: the full profile of an exact machine, not ten monitors on an imperfect one",
     )
     parser.add_argument("--screens", action="store_true", help="also open the operators' display in PyDM")
     for server, port in (("ioc", 5064), ("daemon", 5066)):
@@ -30,5 +34,6 @@ def run(args: argparse.Namespace) -> None:
         ioc_port=args.ioc_port,
         daemon_port=args.daemon_port,
         rate=args.rate,
+        reads_profile=args.profile,
         with_screens=args.screens,
     )

@@ -21,7 +21,8 @@ class Child:
     def __init__(
         self, name: str, module: str, arguments: Sequence[object], log: Path, env: Mapping[str, str]
     ) -> None:
-        self._name, self._log = name, log
+        self._name = name
+        self._log = log
         with log.open("wb") as stream:
             self._process = subprocess.Popen(
                 [sys.executable, "-P", "-m", tether.__name__, module, *map(str, arguments)],

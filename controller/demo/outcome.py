@@ -7,7 +7,7 @@ import numpy as np
 from beamwarden.config import Config, Scenario
 from beamwarden.controller.runlog import RunLog
 from beamwarden.models.arrays import Array
-from beamwarden.models.goal.paper import summarise
+from beamwarden.models.goal.judge import Judge
 from beamwarden.models.simulation.plant import Plant
 
 from .watch import MAGNET, Envelope, Tally
@@ -15,7 +15,7 @@ from .watch import MAGNET, Envelope, Tally
 
 @dataclass(frozen=True)
 class Untuned:
-    """The same frames, with the magnets left at the reference tune."""
+    """The same frames on the same machine, with the magnets left at the reference tune."""
 
     reward: Array
     loss: Array
@@ -43,16 +43,21 @@ class Outcome:
 
 
 def play_untuned(config: Config, scenario: Scenario, frames: int, *, seed: int, shown: int) -> Untuned:
+    """The IOC's config and seed give its hidden errors, and its jumps of the source."""
     plant = Plant(config, seed=seed, noise=False)
     plant.play(scenario)
-    magnet, trace = config.line.magnet_index(MAGNET), np.empty((3, frames))
+    judge = Judge(config)
+    magnet = config.line.magnet_names.index(MAGNET)
+
+    trace = np.empty((3, frames))
     sizes = np.empty((2, config.line.points))
     for frame in range(frames):
         profile = plant.pulse().true_profile
-        beam = summarise(profile, config.line.pipe_radius)
-        trace[:, frame] = beam.reward(config.reward), beam.is_loss, plant.displacements[magnet]
+        verdict = judge(profile)
+        trace[:, frame] = verdict.reward, verdict.is_loss, plant.displacements[magnet]
         if frame == shown:
             sizes[:] = profile[:2]
+
     reward, loss, displacement = trace
     return Untuned(reward, loss, displacement, sizes)
 

@@ -11,10 +11,10 @@ from pathlib import Path
 
 from beamwarden.config import Config, InputError, load_config, load_scenario
 from beamwarden.config.errors import RunError
-from beamwarden.controller.outputs import make_folder
-from beamwarden.controller.screens import files as screens
+from beamwarden.config.schema import MONITORS_FILE
 
 from .children import LOOPBACK, Child, private_network, require_free_port
+from .folders import keep_caches_writable, output_folder
 from .status import LiveStatus, invitation
 from .watch import SCENARIO, Watch
 
@@ -24,43 +24,52 @@ OVERTIME = 1.3  # of the nominal time: a slow computer ends the play early rathe
 REFRESH_SECONDS = 0.1
 
 
-def play_demo(out: Path, *, ioc_port: int, daemon_port: int, rate: float, with_screens: bool) -> None:
+def play_demo(
+    out: Path | None,
+    *,
+    ioc_port: int,
+    daemon_port: int,
+    rate: float,
+    reads_profile: bool = False,
+    with_screens: bool,
+) -> None:
     """Ctrl-C and SIGTERM raise `KeyboardInterrupt`, after a summary of what was played."""
-    config = load_config()
+    config_file = None if reads_profile else MONITORS_FILE
+    config = load_config(config_file)
     scenario = load_scenario(SCENARIO, config.line)
-    _prepare(out, ioc_port, daemon_port, with_screens)
+
+    _require_means(ioc_port, daemon_port, with_screens)
+    out = output_folder(out)
+    keep_caches_writable(out)
+
     addresses = [f"{LOOPBACK}:{port}" for port in (ioc_port, daemon_port)]
-    interrupted, started = threading.Event(), time.time()
+    shared = ["--config", config_file] if config_file else []
+    ioc = [*shared, "--port", ioc_port, "--rate", rate, "--seed", SEED]
+    daemon = ["run", *shared, "--port", daemon_port, "--state-dir", (out / "state").absolute()]
+    interrupted = threading.Event()
+    started = time.time()
+
     with ExitStack() as stack:
         for number in (signal.SIGINT, signal.SIGTERM):
             stack.callback(signal.signal, number, signal.signal(number, lambda *_: interrupted.set()))
         stack.enter_context(private_network(addresses))
+
         print(f"Starting the simulated line on {addresses[0]} and the daemon on {addresses[1]}", flush=True)
-        ioc = ["--port", ioc_port, "--rate", rate, "--seed", SEED]
-        daemon = ["run", "--port", daemon_port, "--state-dir", (out / "state").absolute()]
         pair = [
-            stack.enter_context(Child(name, module, arguments, out / f"{name.lower()}.log", os.environ))
-            for name, module, arguments in (
-                ("IOC", "beamwarden.ioc.cli", ioc),
-                ("daemon", "beamwarden.controller.cli", daemon),
-            )
+            stack.enter_context(Child("IOC", "beamwarden.ioc.cli", ioc, out / "ioc.log", os.environ)),
+            stack.enter_context(
+                Child("daemon", "beamwarden.controller.cli", daemon, out / "daemon.log", os.environ)
+            ),
         ]
         display = stack.enter_context(_open_display(config, out, addresses)) if with_screens else None
-        watch = stack.enter_context(Watch())
+        watch = stack.enter_context(Watch(with_monitors=not reads_profile))
         _wait_until_ready(watch, pair, interrupted)
-        print(invitation(addresses), flush=True)
+
+        print(invitation(addresses, reads_profile=reads_profile), flush=True)
         watch.put("BW:MODE", "AUTO")
         watch.put("SIM:SCENARIO", SCENARIO)
-        deadline = time.monotonic() + (OVERTIME * scenario.frames / rate if rate else math.inf)
-        with LiveStatus(watch, scenario.frames) as status:
-            while watch.frames_played <= scenario.frames and time.monotonic() < deadline:
-                if interrupted.wait(REFRESH_SECONDS):
-                    break
-                _require_running(pair)
-                if display and (failure := display.failure(may_end=True)):
-                    status.say(failure)
-                    display = None
-                status.refresh()
+        _follow(watch, scenario.frames, rate, pair, display, interrupted)
+
     if watch.tally.frames:
         from .summary import sum_up  # loads Numba and Matplotlib, which the play can do without
 
@@ -69,19 +78,43 @@ def play_demo(out: Path, *, ioc_port: int, daemon_port: int, rate: float, with_s
         raise KeyboardInterrupt
 
 
-def _prepare(out: Path, ioc_port: int, daemon_port: int, with_screens: bool) -> None:
+def _require_means(ioc_port: int, daemon_port: int, with_screens: bool) -> None:
     if ioc_port == daemon_port:
         raise InputError(f"--ioc-port and --daemon-port are both {ioc_port}; each server needs its own")
     require_free_port(ioc_port, "--ioc-port")
     require_free_port(daemon_port, "--daemon-port")
     if with_screens:
-        screens.require_pydm()
-    make_folder(out)
+        from beamwarden.controller.screens.files import require_pydm
+
+        require_pydm()
+
+
+def _follow(
+    watch: Watch,
+    frames: int,
+    rate: float,
+    pair: Sequence[Child],
+    display: Child | None,
+    interrupted: threading.Event,
+) -> None:
+    deadline = time.monotonic() + (OVERTIME * frames / rate if rate else math.inf)
+    with LiveStatus(watch, frames) as status:
+        while watch.frames_played <= frames and time.monotonic() < deadline:
+            if interrupted.wait(REFRESH_SECONDS):
+                return
+            _require_running(pair)
+            if display and (failure := display.failure(may_end=True)):
+                status.say(failure)
+                display = None
+            status.refresh()
 
 
 def _open_display(config: Config, out: Path, addresses: Sequence[str]) -> Child:
+    from beamwarden.controller.screens import files as screens  # loads Numba
+
     screens.write_screens(config, out / "screens", addresses, force=True)
-    arguments, env = screens.pydm_arguments(out / "screens"), screens.pydm_environment(os.environ)
+    arguments = screens.pydm_arguments(out / "screens")
+    env = screens.pydm_environment(os.environ)
     return Child("display", screens.PYDM_MODULE, arguments, out / "display.log", env)
 
 

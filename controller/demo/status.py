@@ -12,10 +12,16 @@ from rich.text import Text
 from .watch import MAGNET, Watch
 
 FRAMES_PER_LINE = 500  # where the output is no terminal
+_MESSAGES = {"BW:MESSAGE": "", "BW:ADAPT:MESSAGE": "adaptation: "}  # with what is printed before each
 _STATE_STYLES = {"RL": "bold blue", "ES": "bold cyan", "HOLD": "bold yellow", "FAULT": "bold red"}
 
 
-def invitation(addresses: Sequence[str]) -> str:
+def invitation(addresses: Sequence[str], *, reads_profile: bool) -> str:
+    sight = (
+        "the full profile of a machine that equals its model"
+        if reads_profile
+        else "only ten size monitors, on a machine that differs from its model"
+    )
     return f"""
 Try these in another terminal (without EPICS base: caproto-get, caproto-monitor and caproto-put):
 
@@ -26,8 +32,9 @@ Try these in another terminal (without EPICS base: caproto-get, caproto-monitor 
   caput BW:MODE MONITOR    # take over; the beam is then left to itself
   caput BW:MODE AUTO       # give control back
 
-RL, a neural network, tunes while the beam is familiar: a score under 1. Otherwise ES, a
-model-free search, does. Now {MAGNET} will slide 1 m along the line and back. Ctrl-C ends it early.
+The daemon sees {sight}.
+RL, a neural network, tunes while the beam is familiar: a score under 1. Otherwise ES, a search,
+does. Now {MAGNET} will slide 1 m along the line and back. Ctrl-C ends it early.
 """
 
 
@@ -35,10 +42,12 @@ class LiveStatus:
     """A panel that is redrawn in a terminal, and a line now and then elsewhere."""
 
     def __init__(self, watch: Watch, frames: int) -> None:
-        self._watch, self._frames = watch, frames
+        self._watch = watch
+        self._frames = frames
         self._console = Console(highlight=False, markup=False, emoji=False)
         self._live = Live(console=self._console, auto_refresh=False, transient=True)
-        self._message, self._next_line = "", 0
+        self._told = dict.fromkeys(_MESSAGES, "")
+        self._next_line = 0
 
     def __enter__(self) -> Self:
         self._live.start()
@@ -52,10 +61,14 @@ class LiveStatus:
 
     def refresh(self) -> None:
         watch = self._watch
-        frame, state = min(watch.frames_played, self._frames), watch.text("BW:STATE")
-        if self._message != (message := watch.text("BW:MESSAGE")):
-            self._message = message
-            self.say(f"frame {frame:4}  {message}")
+        frame = min(watch.frames_played, self._frames)
+        state = watch.text("BW:STATE")
+        for name, topic in _MESSAGES.items():
+            message = watch.text(name)
+            if message != self._told[name]:
+                self._told[name] = message
+                self.say(f"frame {frame:4}  {topic}{message}")
+
         readings = (
             f"reward {watch.number('BW:REWARD'):.3f}  score {watch.number('BW:SCORE'):.2f}  "
             f"widest {watch.number('BW:PEAK'):.1f} mm  {MAGNET} at {watch.displacement:+.2f} m"
@@ -67,6 +80,9 @@ class LiveStatus:
             who = Text(f"{state} (mode {watch.text('BW:MODE')})", _STATE_STYLES.get(state, "bold"))
             panel.add_row(who, readings)
             panel.add_row("suspect", watch.text("BW:SUSPECT"))
+            panel.add_row(
+                "network", f"{watch.text('BW:ADAPT:MODEL')}; adaptation {watch.text('BW:ADAPT:STAGE')}"
+            )
             self._live.update(panel, refresh=True)
         elif frame >= self._next_line:
             self._next_line = (frame // FRAMES_PER_LINE + 1) * FRAMES_PER_LINE

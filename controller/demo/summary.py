@@ -13,25 +13,32 @@ from .watch import MAGNET, SCENARIO, Watch
 
 
 def sum_up(config: Config, scenario: Scenario, watch: Watch, out: Path, *, seed: int, since: float) -> None:
-    tally, envelope = watch.tally, watch.farthest
+    tally = watch.tally
+    envelope = watch.farthest
     assert envelope is not None and watch.first_count is not None
+
     if tally.frames == scenario.frames:
         counted = f"all {tally.frames} frames"
     else:
         cause = "SIM:SCENARIO was put" if watch.was_replaced else "the play was cut short"
         counted = f"only the first {tally.frames} of {scenario.frames} frames, as {cause}"
     print(f"\nSummary of {SCENARIO}, from the noise-free beam in {counted}:\n", flush=True)
+
     tuned = read_tuned(read_run_log(out / "state"), tally.frames, first_count=watch.first_count, since=since)
     untuned = play_untuned(config, scenario, tally.frames, seed=seed, shown=envelope.frame)
     outcome = Outcome(tally, envelope, tuned, untuned)
     print("\n".join(_lines(outcome)))
+
     draw_picture(config.line, outcome, out / "demo.png")
     state, report = (shlex.quote(str(out / name)) for name in ("state", "report"))
     print(f"\nPicture: {out / 'demo.png'}\nFor a logbook page: beamwarden report {state} --out {report}")
 
 
 def _lines(outcome: Outcome) -> Iterator[str]:
-    tally, tuned, untuned = outcome.tally, outcome.tuned, outcome.untuned
+    tally = outcome.tally
+    tuned = outcome.tuned
+    untuned = outcome.untuned
+
     yield f"  {'':14}{'mean reward':>12}{'loss frames':>13}"
     yield f"  {'beamwarden':14}{tally.mean_reward:12.3f}{tally.loss_frames:13}"
     yield f"  {'doing nothing':14}{untuned.reward.mean():12.3f}{int(untuned.loss.sum()):13}\n"

@@ -10,13 +10,17 @@ from caproto.threading.client import Context
 from beamwarden.config.errors import RunError
 from beamwarden.models.arrays import Array
 
-SCENARIO, MAGNET = "moving-magnet", "Q06"
+SCENARIO = "moving-magnet"
+MAGNET = "Q06"
 PUT_SECONDS = 30
 
-_TEXTS = ("BW:MODE", "BW:STATE", "BW:SUSPECT")
-_FRAME, _DISPLACEMENT = "SIM:SCENARIO:FRAME", f"SIM:{MAGNET}:DZ"
+_TEXTS = ("BW:MODE", "BW:STATE", "BW:SUSPECT", "BW:ADAPT:STAGE", "BW:ADAPT:MODEL")
+_FRAME = "SIM:SCENARIO:FRAME"
+_DISPLACEMENT = f"SIM:{MAGNET}:DZ"
+_MEASURED = ("BW:VIEW:MEASURED:X", "BW:VIEW:MEASURED:Y")
 _NUMBERS = (
-    *(f"BW:{name}" for name in ("MESSAGE", "SCORE", "REWARD", "PEAK", "VIEW:Z", "VIEW:X", "VIEW:Y")),
+    *(f"BW:{name}" for name in ("MESSAGE", "ADAPT:MESSAGE", "SCORE", "REWARD", "PEAK")),
+    *(f"BW:VIEW:{name}" for name in ("Z", "X", "Y", "BAND:Z", "BAND:X", "BAND:Y")),
     *(f"SIM:{name}" for name in ("BEAM:COUNT", "SCENARIO:REWARD", "SCENARIO:LOSSES")),
     _DISPLACEMENT,
     _FRAME,
@@ -36,10 +40,15 @@ class Envelope(NamedTuple):
     displacement: float  # m
     z: Array  # m
     sizes: Array  # X and Y, mm
+    band_z: Array  # m
+    band: Array  # the outlines of the twin's, mm
+    measured: Array  # X and Y at the monitors, mm; empty without them
 
 
 class Watch:
-    def __init__(self) -> None:
+    def __init__(self, *, with_monitors: bool) -> None:
+        self._measured = _MEASURED if with_monitors else ()
+        self._names = (*_TEXTS, *self._measured, *_NUMBERS)
         self.tally = Tally()
         self.was_replaced = False  # someone has put another scenario, so the tally ends early
         self.first_count: int | None = None  # the machine's count in the scenario's frame 0
@@ -49,7 +58,7 @@ class Watch:
     def __enter__(self) -> Self:
         logging.getLogger("caproto").setLevel(logging.CRITICAL)  # the demo itself says when a server is gone
         self._context = Context(max_workers=1)  # one worker keeps the updates in order
-        for pv in self._context.get_pvs(*_TEXTS, *_NUMBERS):
+        for pv in self._context.get_pvs(*self._names):
             kind = ca.ChannelType.STRING if pv.name in _TEXTS else None
             pv.subscribe(data_type=kind).add_callback(self._update)
         return self
@@ -59,7 +68,7 @@ class Watch:
 
     @property
     def is_ready(self) -> bool:
-        return len(self._latest) == len(_TEXTS + _NUMBERS) and self.text("BW:STATE") != "HOLD"
+        return len(self._latest) == len(self._names) and self.text("BW:STATE") != "HOLD"
 
     @property
     def frames_played(self) -> int:
@@ -102,5 +111,15 @@ class Watch:
             frames, self.number("SIM:SCENARIO:REWARD"), int(self.number("SIM:SCENARIO:LOSSES"))
         )
         if self.farthest is None or self.displacement >= self.farthest.displacement:
-            z, *sizes = (np.array(self._latest[f"BW:VIEW:{name}"], dtype=float) for name in "ZXY")
-            self.farthest = Envelope(frames - 1, self.displacement, z, np.array(sizes))
+            self.farthest = Envelope(
+                frame=frames - 1,
+                displacement=self.displacement,
+                z=self._arrays("BW:VIEW:Z")[0],
+                sizes=self._arrays("BW:VIEW:X", "BW:VIEW:Y"),
+                band_z=self._arrays("BW:VIEW:BAND:Z")[0],
+                band=self._arrays("BW:VIEW:BAND:X", "BW:VIEW:BAND:Y"),
+                measured=self._arrays(*self._measured),
+            )
+
+    def _arrays(self, *names: str) -> Array:
+        return np.array([self._latest[name] for name in names], dtype=float)

@@ -30,6 +30,12 @@ class Column(NamedTuple):
     width: int = 118
 
 
+class Field(NamedTuple):
+    title: str
+    name: str  # of its PV, without the prefix
+    width: int
+
+
 def uses_simulator(config: Config) -> bool:
     return config.machine.prefix == config.simulator.prefix
 
@@ -52,7 +58,9 @@ def each(rows: Sequence[Element], prefix: str, part: str) -> list[str]:
     return [f"{prefix}{pv_name(row.name)}:{part}" for row in rows]
 
 
-def table(left: int, top: int, heading: str, rows: Sequence[Element], columns: Sequence[Column]) -> list[Widget]:
+def table(
+    left: int, top: int, heading: str, rows: Sequence[Element], columns: Sequence[Column]
+) -> list[Widget]:
     names = [_label(row) for row in rows]
     name_width = max(70, LETTER * max(map(len, names)) + 10)
 
@@ -72,6 +80,16 @@ def table(left: int, top: int, heading: str, rows: Sequence[Element], columns: S
         widgets.append(Label(cell(x, 0, column.width), column.heading, bold=True, align="right"))
         widgets += [column.kind(cell(x, i, column.width), pv) for i, pv in enumerate(column.pvs, 1) if pv]
         x += column.width + GAP
+    return widgets
+
+
+def field_row(x: int, y: int, prefix: str, fields: Sequence[Field]) -> list[Widget]:
+    """Readouts side by side, each under its title."""
+    widgets: list[Widget] = []
+    for field in fields:
+        widgets.append(caption(x, y, field.width, field.title))
+        widgets.append(Readout(Box(x, y + 18, field.width, 24), prefix + field.name, align="centre"))
+        x += field.width + 2 * GAP
     return widgets
 
 

@@ -8,7 +8,7 @@ from beamwarden.config.schema import Config
 from beamwarden.config.units import MILLI
 from beamwarden.models.optics.beamline import Beamline
 
-from .layout import MARGIN, caption, uses_simulator
+from .layout import MARGIN, Field, caption, field_row, uses_simulator
 from .widgets import (
     FAINT_INK,
     INK,
@@ -29,9 +29,9 @@ from .widgets import (
 
 WIDTH = 1200
 BLUE = "#1764ab"
-PALE_BLUE = "#8db6de"
+PALE_BLUE = "#5f97d0"
 TEAL = "#12907a"
-PALE_TEAL = "#84c9bc"
+PALE_TEAL = "#4fae9c"
 GREY = "#9aa0a8"
 VIOLET = "#5b3fa8"
 MOST_HEADROOM = 4  # times the design beam's size; a pipe beyond that is left out of the plot
@@ -60,7 +60,12 @@ def overview(config: Config) -> Display:
 
 
 def _title_row(config: Config) -> Iterator[Widget]:
-    links = {"Magnets": "magnets", "Health": "health", "Restore points": "restore"}
+    links = {
+        "Magnets": "magnets",
+        "Health": "health",
+        "Restore points": "restore",
+        "Adaptation": "adaptation",
+    }
     if uses_simulator(config):
         links["Simulator"] = "simulator"
 
@@ -88,26 +93,26 @@ def _status(bw: str) -> Iterator[Widget]:
 def _controls(bw: str) -> Iterator[Widget]:
     yield Command(Box(MARGIN, 146, 220, 34), "Take over (stop writing)", bw + "MODE", MODES.index("MONITOR"))
     yield Label(Box(244, 146, 46, 34), "Mode", colour=FAINT_INK)
-    yield Choice(Box(290, 146, 498, 34), bw + "MODE")
-    yield Command(Box(868, 146, 168, 34), "Acknowledge fault", bw + "ACK", 1)
-    yield Command(Box(1044, 146, 168, 34), "Restore setpoints...", bw + "RESTORE", 1, RESTORE_QUESTION)
+    yield Choice(Box(290, 146, 400, 34), bw + "MODE")
+    yield Command(Box(708, 146, 144, 34), "Acknowledge fault", bw + "ACK", 1)
+    yield Command(Box(860, 146, 150, 34), "Restore setpoints...", bw + "RESTORE", 1, RESTORE_QUESTION)
+    yield Readout(Box(1014, 146, 198, 34), bw + "RESTORE:TIME", align="centre")
     yield caption(MARGIN, 181, WIDTH, "        ".join(_STATE_KEY))
 
 
 def _twin_row(config: Config) -> Iterator[Widget]:
     fields = [
-        ("Twin (the fitted model)", "TWIN:FIT", 150),
-        ("ES is steered by", "GUIDE", 130),
-        ("Suspect's size", "SUSPECT:DETAIL", 170),
+        Field("Twin (the fitted model)", "TWIN:FIT", 150),
+        Field("ES is steered by", "GUIDE", 140),
+        Field("Bad monitors", "MONITORS:BAD", 100),
+        Field("Network in use", "ADAPT:MODEL", 160),
+        Field("Learning a new one", "ADAPT:STAGE", 140),
+        Field("Progress", "ADAPT:PROGRESS", 80),
     ]
-    if monitors_read(config):
-        fields.append(("Bad monitors", "MONITORS:BAD", 90))
-
-    x = MARGIN
-    for title, name, width in fields:
-        yield caption(x, 202, width, title)
-        yield Readout(Box(x, 220, width, 24), config.controller.prefix + name, align="centre")
-        x += width + 8
+    shown = [field for field in fields if field.name != "MONITORS:BAD" or monitors_read(config)]
+    bw = config.controller.prefix
+    yield from field_row(MARGIN, 202, bw, shown)
+    yield from field_row(1014, 202, bw, [Field("Suspect's size", "SUSPECT:DETAIL", 198)])
 
 
 def _envelopes(config: Config) -> Iterator[Widget]:

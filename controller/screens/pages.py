@@ -10,8 +10,10 @@ from .layout import (
     MARGIN,
     Column,
     Element,
+    Field,
     caption,
     each,
+    field_row,
     heading,
     magnet_rows,
     right_edge,
@@ -29,7 +31,13 @@ LIST_LINE = 16  # pixels
 
 def displays(config: Config) -> list[Display]:
     supplies = _supply_columns(config)
-    pages = [overview(config), _magnets(config, link_supplies=bool(supplies)), _health(config), _restore(config)]
+    pages = [
+        overview(config),
+        _magnets(config, link_supplies=bool(supplies)),
+        _health(config),
+        _restore(config),
+        _adaptation(config),
+    ]
     if supplies:
         pages.append(_supplies(config, supplies))
     if uses_simulator(config):
@@ -74,17 +82,17 @@ def _health(config: Config) -> Display:
 
 
 def _fit_row(bw: str) -> Iterator[Widget]:
-    x = MARGIN
-    for title, name, width in (
-        ("Twin", "TWIN:FIT", 110),
-        ("Misfit (1 is good)", "TWIN:MISFIT", 120),
-        ("Suspect", "SUSPECT", 310),
-        ("Its size", "SUSPECT:DETAIL", 170),
-        ("Lag (-1: unknown)", "LAG", 130),
-    ):
-        yield caption(x, 62, width, title)
-        yield Readout(Box(x, 80, width, 24), bw + name, align="centre")
-        x += width + 8
+    fields = [
+        Field("Twin", "TWIN:FIT", 110),
+        Field("Misfit (1 is good)", "TWIN:MISFIT", 120),
+        Field("Suspect", "SUSPECT", 310),
+        Field("Its size", "SUSPECT:DETAIL", 170),
+        Field("Lag (-1: unknown)", "LAG", 130),
+    ]
+    readouts = field_row(MARGIN, 62, bw, fields)
+    yield from readouts
+
+    x = right_edge(readouts) + 8
     yield caption(x, 62, 100, "Set the lag")
     yield Entry(Box(x, 80, 100, 24), bw + "LAG:SET")
     yield Command(Box(x + 108, 78, 130, 28), "Measure it anew", bw + "LAG:SET", -1)
@@ -100,7 +108,9 @@ def _monitor_table(config: Config) -> list[Widget]:
     columns = [Column("Health", each(rows, bw, "HEALTH"), width=124)]
     for plane in "xy":
         pvs = zip(each(rows, bw, f"{plane.upper()}RMS"), monitors, strict=True)
-        columns.append(Column(f"{plane} rms", [pv if plane in one.planes else None for pv, one in pvs], width=90))
+        columns.append(
+            Column(f"{plane} rms", [pv if plane in one.planes else None for pv, one in pvs], width=90)
+        )
     return table(MARGIN, 116, "Monitor", rows, columns)
 
 
@@ -119,6 +129,29 @@ def _restore(config: Config) -> Display:
         Readout(Box(330, 116, 582, 80), bw + "MESSAGE", align="left", is_text=True),
     ]
     return Display("restore", "beamwarden restore points", widgets)
+
+
+def _adaptation(config: Config) -> Display:
+    bw = config.controller.prefix
+    note = "When the machine has changed for good, the daemon trains a new network on the twin."
+    fields = [
+        Field("Network in use", "ADAPT:MODEL", 300),
+        Field("Stage of the new one", "ADAPT:STAGE", 300),
+        Field("Progress", "ADAPT:PROGRESS", 180),
+    ]
+    stages = "TRAINING, then SHADOW (it only watches), APPROVAL (if asked for) and PROBATION (it tunes)."
+    question = "Go back to the original network, and switch adaptation off?"
+    widgets = [
+        *heading("Adaptation", note, config),
+        *field_row(MARGIN, 62, bw, fields),
+        caption(MARGIN, 106, 796, stages),
+        Readout(Box(MARGIN, 128, 796, 56), bw + "ADAPT:MESSAGE", align="left", is_text=True),
+        caption(MARGIN, 192, 400, "Take up a new network: by itself, once approved, or never"),
+        Choice(Box(MARGIN, 210, 380, 34), bw + "ADAPT:MODE"),
+        Command(Box(420, 210, 190, 34), "Approve the new network", bw + "ADAPT:APPROVE", 1),
+        Command(Box(618, 210, 190, 34), "Back to the original...", bw + "ADAPT:REVERT", 1, question),
+    ]
+    return Display("adaptation", "beamwarden adaptation", widgets)
 
 
 def _supply_columns(config: Config) -> list[Column]:

@@ -4,12 +4,17 @@ import re
 import signal
 import socket
 
+import numpy as np
 import psutil
 import pytest
 from lab import free_port, wait_for
 from matplotlib.image import imread
 
+from beamwarden.config import load_config, load_scenario
+from beamwarden.config.schema import MONITORS_FILE
 from beamwarden.controller.cli import main
+from beamwarden.controller.demo.outcome import play_untuned
+from beamwarden.controller.demo.play import SEED
 from beamwarden.controller.runlog import read_run_log
 
 
@@ -47,14 +52,15 @@ def test_the_whole_demo_beats_doing_nothing(lab):
     assert f'EPICS_CA_ADDR_LIST="127.0.0.1:{lab.ioc_port} 127.0.0.1:{lab.daemon_port}"' in demo.output
     assert "in all 8000 frames" in demo.output
     reward, losses = result(demo.output, "beamwarden")
-    assert reward >= 0.85
+    assert reward >= 0.93
     idle_reward, idle_losses = result(demo.output, "doing nothing")
     assert idle_reward == pytest.approx(0.50, abs=0.02)
     assert losses < idle_losses / 100
 
     log = read_run_log(lab.folder / "my results" / "state")
-    tuning = log.timeline.state[log.timeline.wrote]
-    assert (tuning[0], "ES" in tuning) == ("RL", True)
+    assert {"RL", "ES"} <= set(log.timeline.state[log.timeline.wrote])
+    assert np.isfinite(log.timeline.sizes).mean() > 0.99
+    assert any(event.text.startswith("Q06 moved") for event in log.events if event.kind == "suspect")
     handover = next(event for event in log.events if event.kind == "switch")
     assert handover.state == "ES"
     assert not log.timeline.loss[log.timeline.time <= handover.time].any()
@@ -63,7 +69,7 @@ def test_the_whole_demo_beats_doing_nothing(lab):
 
 
 def test_ctrl_c_sums_up_what_was_played_and_leaves_nothing(lab):
-    demo, children = start_demo(lab)
+    demo, children = start_demo(lab, "--profile")
     lab.wait_for("SIM:SCENARIO:FRAME", lambda frames: frames > 30)
     demo.send_signal(signal.SIGINT)
     assert demo.wait(60) == 130
@@ -71,6 +77,20 @@ def test_ctrl_c_sums_up_what_was_played_and_leaves_nothing(lab):
     assert re.search(r"only the first \d+ of 8000 frames", demo.output)
     assert "Traceback" not in demo.output
     assert (lab.folder / "beamwarden-demo" / "demo.png").exists()
+    assert np.isnan(read_run_log(lab.folder / "beamwarden-demo" / "state").timeline.sizes).all()
+
+
+def test_doing_nothing_is_of_the_machine_that_the_ioc_serves(lab):
+    scenario = lab.config("{version: 1, frames: 30, beam_jumps: {every: 10}}", "short.yaml")
+    lab.start_ioc("--config", MONITORS_FILE, "--seed", SEED, "--scenario", scenario, "--rate", 200)
+    lab.wait_for("SIM:SCENARIO:FRAME", 30)
+
+    def untuned_reward(config):
+        played = play_untuned(config, load_scenario(scenario, config.line), 30, seed=SEED, shown=0)
+        return pytest.approx(played.reward.mean(), abs=1e-9)
+
+    assert lab.get("SIM:SCENARIO:REWARD") == untuned_reward(load_config(MONITORS_FILE))
+    assert lab.get("SIM:SCENARIO:REWARD") != untuned_reward(load_config())
 
 
 def test_even_kill_9_leaves_no_server_or_display(lab):

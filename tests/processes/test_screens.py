@@ -15,11 +15,22 @@ from lab import PATIENCE, wait_for
 
 from beamwarden.config import load_config
 from beamwarden.config.pvs import controller_pvs, machine_pvs
+from beamwarden.config.schema import MONITORS_FILE
 from beamwarden.controller.cli import main
 from beamwarden.controller.runlog import read_run_log
 from beamwarden.controller.screens.files import pydm_environment
 
 OFFSCREEN = {"QT_QPA_PLATFORM": "offscreen"}
+REAL_LINE = """
+line:
+  supplies: [{name: PS.F, reference: 0.5}]
+  magnets:
+    - {name: MQF.1, entrance: 1, length: 0.1, supply: PS.F}
+    - {name: "MQD$1", entrance: 3, length: 0.1, reference: -0.5}
+    - {name: MQF.2, entrance: 5, length: 0.1, supply: PS.F}
+  monitors: [{name: BTV.1, z: 2, planes: x}, {name: BTV.2, z: 6}]
+  apertures: [{start: 4, end: 4.5, x: 0.02, y: 0.01}]
+"""
 
 
 @contextmanager
@@ -62,26 +73,43 @@ def served(config):
 
 
 def test_the_displays_show_and_command_the_live_pair(lab):
-    folder = generate(lab.folder / "screens")
+    slow = "safety: {stale_seconds: 30}\ncontroller: {status_rate: 2}\nsupervisor: {adaptation: {mode: off}}"
+    config = lab.config(MONITORS_FILE.read_text() + slow)
+    folder = generate(lab.folder / "screens", "--config", config)
     with pydm(lab, folder.glob("*.ui")) as ask:
         ask("captions")  # open before the servers start: PyDM can miss a connection that is made meanwhile
-        lab.start_ioc("--rate", 4)  # slow, so that four pages in one PyDM keep up on a loaded machine
-        slow = lab.config("safety: {stale_seconds: 30}\ncontroller: {status_rate: 2}")
-        daemon = lab.start_daemon("--config", slow)
+        # Slow, so that every page in one PyDM keeps up on a loaded machine.
+        lab.start_ioc("--config", config, "--rate", 6, "--seed", 1)
+        daemon = lab.start_daemon("--config", config)
         wait_for(lambda: all(ask("connections").values()), "every channel")
         assert set(ask("connections")) == bob_pvs(folder)  # so Phoebus's PVs connect too
         assert len(bob_pvs(folder)) > 7 * 22
 
-        ask("click", "AUTO")
+        ask("choose", "BW:MODE", "AUTO")
         lab.wait_for("BW:MODE", "AUTO")
         lab.put("SIM:Q06:DZ", 0.2)
         wait_for(lambda: ask("text", "BW:STATE") == "ES", "ES on the display")
         wait_for(lambda: ask("text", "BW:SUSPECT").startswith("Q06 moved"), "the suspect on the display")
         wait_for(lambda: all(ask("curves").values()), "data in every curve")
         assert min(ask("curves")[name] for name in ("X", "Y", "pipe", "magnets", "familiar")) > 50
+        assert ask("curves")["X measured"] == 10
+        assert ask("text", "BW:M04:HEALTH") == "OK"
+        wait_for(lambda: float(ask("text", "BW:Q06:FIT:DZ").removesuffix("mm")) > 100, "the fitted shift")
         assert ask("text", "BW:PEAK").endswith(" mm")
         assert ask("z_range") == pytest.approx([0, load_config().line.length])
         assert ask("clipped") == []
+
+        ask("choose", "BW:Q03:LOCK", "LOCKED")
+        lab.wait_for("BW:Q03:LOCK", "LOCKED")
+        ask("choose", "BW:Q03:LOCK", "FREE")
+        lab.wait_for("BW:Q03:LOCK", "FREE")
+        ask("enter", "BW:Q01:HIGH:SET", "3.5")
+        lab.wait_for("BW:Q01:HIGH", 3.5)
+        ask("choose", "BW:ADAPT:MODE", "APPROVE")
+        lab.wait_for("BW:ADAPT:MODE", "APPROVE")
+        ask("click", "Back to the original...", "Yes")
+        lab.wait_for("BW:ADAPT:MODE", "OFF")
+        assert ask("text", "BW:RESTORE:POINTS").startswith("0  20")
 
         ask("click", "Restore setpoints...", "No")
         ask("click", "Take over (stop writing)")
@@ -109,6 +137,24 @@ def test_the_second_line_gets_its_own_screens(lab):
         assert "beamwarden: Example proton line" in captions
         assert ("Q12" in captions, "Q13" in captions) == (True, False)
         assert ask("clipped") == []
+
+
+def test_a_line_with_real_names_shared_supplies_and_apertures(tmp_path):
+    file = tmp_path / "line.yaml"
+    file.write_text(REAL_LINE + MONITORS_FILE.read_text())
+    pvs = bob_pvs(generate(tmp_path / "screens", "--config", file))
+    assert {pv.removesuffix(".HIGH") for pv in pvs} <= served(load_config(file))
+    assert {"BW:PS_F:LOCK", "BW:MQF_2:FIT:DZ", "BW:BTV_1:XRMS", "BW:VIEW:PIPE:Y", "SIM:MQF_2:DZ"} <= pvs
+    assert "BW:BTV_1:YRMS" not in pvs
+    assert "MQF.2" in ElementTree.parse(tmp_path / "screens" / "health.ui").getroot().itertext()
+
+
+def test_a_line_without_monitors_shows_none(tmp_path):
+    file = tmp_path / "line.yaml"
+    file.write_text("line: {monitors: []}")
+    pvs = bob_pvs(generate(tmp_path / "screens", "--config", file))
+    assert {pv.removesuffix(".HIGH") for pv in pvs} <= served(load_config(file))
+    assert "BW:Q06:FIT:DZ" in pvs
 
 
 def test_one_command_opens_the_overview(lab):
@@ -155,6 +201,7 @@ def test_the_archiver_and_alarm_lists_name_served_pvs(tmp_path):
         "BW:LOSS",
         "BW:LOG",
         "BW:TWIN:FIT",
+        "BW:ADAPT:STAGE",
         "SIM:BEAM:LOSS",
     }
     assert all(pv.findtext("guidance/details") for pv in alarms)
