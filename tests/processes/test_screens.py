@@ -23,6 +23,13 @@ from beamwarden.controller.screens.files import pydm_environment
 OFFSCREEN = {"QT_QPA_PLATFORM": "offscreen"}
 REAL_LINE = """
 line:
+  name: Real
+  length: 7
+  points: 500
+  pipe_radius: 0.03
+  max_gradient: 10
+  particle: {rest_energy_mev: 938.3, kinetic_energy_mev: 3, charge: 1}
+  source: {x: 0.004, y: 0.004, xp: 0, yp: 0, current: 0, emittance_x: 4e-6, emittance_y: 4e-6}
   supplies: [{name: PS.F, reference: 0.5}]
   magnets:
     - {name: MQF.1, entrance: 1, length: 0.1, supply: PS.F}

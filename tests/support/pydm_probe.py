@@ -52,6 +52,7 @@ def captions():
 
 def clipped():
     texts = [one for one in widgets((QLabel, QAbstractButton)) if not one.property("wordWrap")]
+    texts = [one for one in texts if one.text() != "Item ..."]  # PyDM's own, in an unconnected choice
     return [one.text() for one in texts if one.fontMetrics().horizontalAdvance(one.text()) > one.width()]
 
 
