@@ -5,8 +5,8 @@ from xml.etree.ElementTree import Element
 from beamwarden.config.pvs import ON_CHANGE, PV, controller_pvs, machine_pvs
 from beamwarden.config.schema import Config
 
-from .markup import add, document
 from .layout import uses_simulator
+from .markup import add, document
 
 ALARM_DELAY = 2  # s that an alarm must last; the score flickers as it crosses its threshold
 EXPECTED_CHANGE_PERIOD = 0.1  # s; the archive engine sizes a monitored PV's buffer by it
