@@ -46,7 +46,7 @@ def main():
     parser.add_argument("--monitors", action="store_true", help="read the line's monitors, and no profile")
     parser.add_argument("--imperfect", action="store_true", help="give the machine hidden errors")
     parser.add_argument("--supplies", type=int, default=500, help="how many to drift, one in each run")
-    parser.add_argument("--frames", type=int, default=1000)
+    parser.add_argument("--frames", type=int, default=500)
     parser.add_argument("--seed", type=int, default=5000)
     split = sys.argv.index("--") if "--" in sys.argv else len(sys.argv)
     args = parser.parse_args(sys.argv[1:split])

@@ -8,8 +8,8 @@ from beamwarden.config.schema import Config
 from beamwarden.models.arrays import Array
 from beamwarden.models.optics.beamline import Beamline
 
+from . import paper
 from .kinds import make_goal
-from .paper import summarise
 
 
 class Verdict(NamedTuple):
@@ -37,7 +37,7 @@ class Judge:
     def __call__(self, profile: Array) -> Verdict:
         pipe_radius = self.config.line.pipe_radius
         if self.config.goal.kind == "paper":  # its means are over every sample
-            summary = summarise(profile, pipe_radius)
+            summary = paper.summarise(profile, pipe_radius)
             score = summary.reward(self.config.reward)
             peak = summary.peak
         else:
@@ -73,7 +73,7 @@ def reward(profile: Array, config: Config) -> float:
     """The reward of the config's goal, in (0, 1], for a profile of shape (4, points) in m and rad."""
     global _last_judge
     if config.goal.kind == "paper":
-        return summarise(profile, config.line.pipe_radius).reward(config.reward)
+        return paper.reward(profile, config)
 
     judge = _last_judge
     if judge is None or judge.config is not config:

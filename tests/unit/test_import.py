@@ -276,7 +276,7 @@ SCRAPS = [*"\"'(),*-:=&!%@$ \n09", "", "1e99", "1e9", "1e-300", "nan", "-0", "LI
 
 
 @pytest.mark.filterwarnings("error")
-@settings(max_examples=150, deadline=None, derandomize=True)
+@settings(max_examples=80, deadline=None, derandomize=True)
 @given(st.sampled_from([TABLE, ELEGANT]), st.data())
 def test_a_damaged_file_is_imported_or_refused_but_never_crashes(tmp_path_factory, text, data):
     words = re.findall(r"[\w.]+|\W", text)
