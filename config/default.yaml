@@ -44,6 +44,7 @@ line:
     - {name: Q20, device: TDQL01V2, entrance: 11.0722, length: 0.1028, reference: 1.927}
     - {name: Q21, device: TDQL01V3, entrance: 11.3725, length: 0.1028, reference: -2.353}
     - {name: Q22, device: TDQL01V4, entrance: 11.5538, length: 0.1028, reference: 1.656}
+  supplies: []          # shared ones, as in  {name: PS1, reference: 2, low: 0}; magnets name their  supply
   monitors:             # each gives the rms size; add  planes: x  to one that measures a single plane
     - {name: M01, device: TBEM01, z: 0.6711}
     - {name: M02, device: TBEM01COL, z: 1.2279}

@@ -16,7 +16,8 @@ from .schema import DEFAULT_FILE, EXAMPLE_FILES, load_config
 
 def example_text(name: str) -> str:
     """An example line's file, followed by the default of each section that it leaves out."""
-    example, defaults = read_yaml(EXAMPLE_FILES[name]), read_yaml(DEFAULT_FILE)
+    example = read_yaml(EXAMPLE_FILES[name])
+    defaults = read_yaml(DEFAULT_FILE)
     lines = defaults.text.splitlines(keepends=True)
     starts = [defaults.lines[(key,)] - 1 for key in defaults.data]
     sections = [
@@ -34,6 +35,7 @@ def write_references(path: Path, references: Sequence[float]) -> None:
     line_starts = [len(text) - len(text.lstrip("\ufeff"))]
     line_starts += [ending.end() for ending in re.finditer("\r\n|\r|\n", text)]
     newline = next(iter(re.findall("\r\n|\r|\n", text)), "\n")
+
     edits = []
     for node, value in zip(supply_nodes(document), references, strict=True):
         number = repr(float(value) + 0.0)  # adding zero turns -0.0 into 0.0
@@ -44,6 +46,7 @@ def write_references(path: Path, references: Sequence[float]) -> None:
             start = end = node.value[-1][0].start_mark
             number = f"reference: {number}" + (", " if node.flow_style else newline + " " * start.column)
         edits.append((line_starts[start.line] + start.column, line_starts[end.line] + end.column, number))
+
     for first, last, number in sorted(edits, reverse=True):
         text = text[:first] + number + text[last:]
     _replace_if_sound(path, text.encode(document.encoding, KEEP_BYTES), references)

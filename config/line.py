@@ -211,7 +211,7 @@ class Line(Section):
     @property
     def references(self) -> list[float]:
         """The reference tune, T/m."""
-        return [supply.reference for supply in self.every_supply]
+        return [own.reference for own in (self.every_supply if self.supplies else self.magnets)]
 
     @property
     def ranges(self) -> list[tuple[float, float]]:

@@ -87,7 +87,8 @@ def _describe(schema: type[Section], detail: Any, document: Document) -> str:
     elif detail["type"] == "missing":
         cause = "is missing"
     elif isinstance(raised, ValueError):
-        keys, cause = (*keys, *getattr(raised, "keys", ())), str(raised)
+        keys = (*keys, *getattr(raised, "keys", ()))
+        cause = str(raised)
     elif detail["input"] is None:
         cause = "has no value"
     elif detail["type"] == "model_type":

@@ -31,6 +31,8 @@ _STRENGTHS = {
     Kind.ROTATION: ("ANGLE",),
 }
 _UNSET_EMITTANCE = 1.0  # what MAD-X writes when BEAM gave none
+_USUAL_SPREADS = (1e-3, 4.5e-4)  # likewise, by its version
+_SLOW = 0.5  # of the speed of light; below it, those would stand for an unlikely spread of momentum
 
 
 def read_table(path: Path, text: str) -> Lattice:
@@ -56,6 +58,11 @@ def read_table(path: Path, text: str) -> Lattice:
 
     beam = _beam(table)
     speed = _speed(beam)
+    if "momentum_spread" in beam and table.header_number("SIGE") in _USUAL_SPREADS:
+        notes.append("SIGE may be only the default of MAD-X; check --momentum-spread.")
+        if speed < _SLOW:
+            del beam["momentum_spread"]
+
     return Lattice(
         name=str(table.header.get("SEQUENCE") or path.stem),
         elements=[replace(one, start=one.start - origin) for one in elements],

@@ -63,7 +63,7 @@ def rate_tune(config: Config, gradients: Array, seed: int = 0) -> Rating:
 
 
 def doubts(config: Config, gradients: Array, rating: Rating) -> list[str]:
-    """Signs that settings outside `line` were made for another machine, which would spoil training."""
+    """Signs of a goal out of reach, or of settings made for another machine. Both would spoil training."""
     found = []
     typical = float(np.sqrt(np.mean(gradients**2)))
     if config.familiar.setpoint > _USUAL_SPREAD * typical:
@@ -71,6 +71,11 @@ def doubts(config: Config, gradients: Array, rating: Rating) -> list[str]:
             f"familiar.setpoint, {config.familiar.setpoint:g} T/m, is large beside gradients of "
             f"{typical:.2g} T/m. Scale it down, and training.action_range, `limits` and "
             "safety.readback_tolerance with it, then tune again."
+        )
+    if config.goal.kind != "paper" and rating.reward < MET:
+        found.append(
+            f"this tune does not meet the goal: its reward is {rating.reward:.3g}. Either the magnets cannot "
+            "make that beam, or limits.magnets, the supplies' ranges or the apertures keep them from it."
         )
     if rating.familiar_losses > _USUAL_LOSSES:
         found.append(

@@ -57,14 +57,14 @@ def test_the_page_leads_from_a_table_to_a_closed_loop(lab, config):
 
 
 def test_each_goal_on_the_page_can_be_tuned_for(lab, config, monkeypatch):
-    example = DOCS / "examples" / "round_beam"
+    example = DOCS / "examples" / "aspect_goal"
     groups = tomllib.loads((example / "pyproject.toml").read_text())["project"]["entry-points"]
-    installed = lab.folder / "round_beam-1.dist-info"  # what pip would leave
+    installed = lab.folder / "aspect_goal-1.dist-info"  # what pip would leave
     installed.mkdir()
-    (installed / "METADATA").write_text("Name: round-beam\nVersion: 1\n")
+    (installed / "METADATA").write_text("Name: aspect-goal\nVersion: 1\n")
     ((group, entries),) = groups.items()
     (installed / "entry_points.txt").write_text(
-        f"[{group}]\nround = {entries['round']}\nbroken = math:sqrt\n"
+        f"[{group}]\naspect = {entries['aspect']}\nbroken = math:sqrt\n"
     )
     monkeypatch.syspath_prepend(lab.folder)
     monkeypatch.syspath_prepend(example)
@@ -75,7 +75,7 @@ def test_each_goal_on_the_page_can_be_tuned_for(lab, config, monkeypatch):
         config.write_text(re.sub(r"(?m)^goal:.*\n(  .*\n)+", f"goal: {goal}\n", imported))
         return load_config(config)
 
-    goals = re.findall(r"\{kind: (?:twiss|spot|round).*\}", PAGE)
+    goals = re.findall(r"\{kind: (?:twiss|spot|aspect).*\}", PAGE)
     assert len(goals) == 3
     for goal in goals:
         before = state(goal)
