@@ -25,6 +25,7 @@ _COMMENT_OR_STRING = re.compile(r"""("[^"\n]*"|'[^'\n]*')|/\*.*?(?:\*/|\Z)|(?:!|
 _CALL = re.compile(r"""\bcall\s*,?\s*file\s*=\s*("[^"]*"|'[^']*'|[^\s;]+)""", re.IGNORECASE)
 _STOP = re.compile(r"(^|[;{}])([ \t]*)(?:stop|exit|quit)[ \t]*;", re.IGNORECASE | re.MULTILINE)
 _LINE = re.compile(r"(?<![\w.])([\w.]+)\s*:\s*line\s*=([^;]*)", re.IGNORECASE)
+_COMPLAINT = re.compile(r"\+[+=]\+.*(warning|error|fatal)", re.IGNORECASE)
 _OPTICS = ("betx", "alfx", "bety", "alfy", "dx", "dpx", "dy", "dpy")
 
 
@@ -123,7 +124,7 @@ def _run_child(first: Path, folder: Path, job: dict[str, Any]) -> dict[str, Any]
 
     with log.open(errors="replace") as output_text:
         said = output_text.read(1_000_000).splitlines()
-    complaints = [" ".join(line.strip("+= ").split())[:200] for line in said if re.match(r"\+[+=]\+", line)]
+    complaints = [" ".join(line.strip("+= ").split())[:200] for line in said if _COMPLAINT.match(line)]
     complaints = list(dict.fromkeys(complaints))
     answer = folder / "beamwarden.json"
     if not answer.exists():
@@ -138,7 +139,8 @@ def _completed(lattice: Lattice, found: dict[str, Any]) -> Lattice:
     """Adds what the source knows and its table does not."""
     elements = []
     for element in lattice.elements:
-        variable, per_unit = found["circuits"].get(element.name.lower(), (element.name, 0.0))
+        whole = re.sub(r"\.\.\d+$", "", element.name)  # MAKETHIN names its slices Q..1, Q..2
+        variable, per_unit = found["circuits"].get(element.name.lower(), (whole, 0.0))
         curvature = found["curvatures"].get(element.name.lower(), 0.0)
         elements.append(replace(element, circuit=variable.upper(), per_circuit=per_unit, curvature=curvature))
 

@@ -22,6 +22,7 @@ Matrix = NDArray[np.floating[Any]]
 MOST_RATED_SINGLY = 8  # of one kind; more are rated together
 SLIGHT_TILT = 1e-6  # rad from a right angle
 
+_BEND_COUPLING = "the coupling of a tilted bend"
 _COUPLING = np.zeros((5, 5), dtype=bool)
 _COUPLING[:2, 2:4] = _COUPLING[2:4, :2] = True
 
@@ -33,18 +34,27 @@ def omissions(lattice: Lattice, beam: Beam) -> list[str]:
         if what := _left_out(element):
             groups.setdefault(what, []).append(element)
 
+    if not groups:
+        return []
+
+    tracker = _Tracker(lattice, beam)
     sentences = []
-    tracker = _Tracker(lattice, beam) if groups else None
+    rated: list[list[str]] = []
     for what, elements in groups.items():
         names = list(dict.fromkeys(element.name for element in elements))
+        if elements[0].kind is Kind.UNKNOWN:
+            sentences.append(f"{listed(names, 100)} ({what}): not understood, so the error is unknown.")
+            continue
+
+        most_named = 3 if what == _BEND_COUPLING else 100  # the bends themselves are kept
         for some in [[name] for name in names] if len(names) <= MOST_RATED_SINGLY else [names]:
-            if tracker is None or elements[0].kind is Kind.UNKNOWN:
-                effect = "its type or strength is unknown here, and so is the error"
-            else:
-                effect = f"rms sizes are off by up to {percent(tracker.error_without(set(some)))}"
-            sentences.append(
-                f"{listed(some, 30 if elements[0].kind is not Kind.BEND else 3)} ({what}): {effect}."
-            )
+            error = percent(tracker.error_without(set(some)))
+            sentences.append(f"{listed(some, most_named)} ({what}): rms sizes are off by up to {error}.")
+            rated.append(some)
+
+    if len(rated) > 1:
+        error = percent(tracker.error_without({name for some in rated for name in some}))
+        sentences.append(f"all that has a figure, together: rms sizes are off by up to {error}.")
     return sentences
 
 
@@ -83,7 +93,7 @@ def _left_out(element: Element) -> str:
         case Kind.BEND | Kind.EDGE if element.skew_k1l or (
             is_tilted and (element.angle or element.curvature)
         ):
-            return "the coupling of a tilted bend"
+            return _BEND_COUPLING
     return ""
 
 

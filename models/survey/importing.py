@@ -137,7 +137,7 @@ def _agreement(lattice: Lattice, line: Line, beam: Beam) -> list[str]:
     differences = np.abs(ours / theirs - 1).max(axis=0)
     worst = int(differences.argmax())
     sentence = (
-        f"our rms sizes differ from the file's own optics by at most {percent(differences[worst])}, "
+        f"our rms sizes differ from the file's own optics by up to {percent(differences[worst])}, "
         f"at z = {z[worst]:g} m (without space charge and bunchers)."
     )
     if differences[worst] <= AGREES:

@@ -118,7 +118,7 @@ def test_the_config_and_scenario_suit_the_line(run):
     beamline = Beamline(config.line)
     assert config.line.monitor_names == [f"BTV.{n}" for n in (15, 27, 37, 47, 55, 65, 70)]
     assert beamline.aperture(np.array([2, 9.5])).T.tolist() == [[0.05, 0.05], [0.07, 0.03]]
-    assert "by at most 0.000 %" in said
+    assert "by up to 0.000 %" in said
     assert reward(beamline.solve(), config) == pytest.approx(1)
     for reference, (low, high) in zip(beamline.reference, config.windows(), strict=True):
         assert low < reference / 0.8 < high
