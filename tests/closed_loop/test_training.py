@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from gymnasium.utils.env_checker import check_env
+from scipy.stats import betabinom
 
 from beamwarden.config import InputError, load_config
 from beamwarden.config.schema import EXAMPLE_FILES
@@ -13,6 +14,7 @@ from beamwarden.controller.cli import main
 from beamwarden.models.goal.paper import reward
 from beamwarden.models.optics.beamline import Beamline
 from beamwarden.models.store.folder import load_model
+from beamwarden.models.training.adaptation import adapt
 from beamwarden.models.training.environment import BeamlineEnv
 from beamwarden.models.training.pipeline import train
 from beamwarden.models.training.presets import PAPER, SMOKE, FitPlan, Schedule
@@ -76,7 +78,7 @@ def test_the_smoke_preset_makes_a_model_that_evaluates_and_reports(tmp_path, cap
 def test_an_interrupted_training_resumes_to_the_weights_of_an_unbroken_one(tmp_path, monkeypatch):
     monkeypatch.setattr("beamwarden.models.training.checkpoints.CHECKPOINT_SECONDS", 0)
     monkeypatch.setattr("beamwarden.models.training.checkpoints.CHECKPOINT_SHARE", np.inf)
-    plan = replace(TINY, ddpg=replace(TINY.ddpg, updates=260))
+    plan = replace(TINY, ddpg=replace(TINY.ddpg, updates=260), fit=replace(TINY.fit, steps=8))
     remarks = []
 
     def stop_at_the_end_of(wanted):
@@ -97,7 +99,7 @@ def test_an_interrupted_training_resumes_to_the_weights_of_an_unbroken_one(tmp_p
     train(PROTON, plan, tmp_path / "whole", seed=1)
     train(PROTON, TINY, tmp_path / "other", seed=2)
     assert {
-        ("actor fit", "resumed at update 1"),
+        ("actor fit", "resumed at update 7"),
         ("policy", "resumed at update 250"),
         ("gate", "resumed at update 100"),
     } < set(remarks)
@@ -118,6 +120,8 @@ def test_the_paper_preset_can_be_cut_short_and_says_so(tmp_path):
     assert "Training of latent3 was cut short, at 5 of 85,000 updates." in manifest.warnings
     reading = load_model(tmp_path / "model", coarse).gate_for("paper").read(Beamline(coarse.line).solve())
     assert reading.d2 == pytest.approx(reading.latent @ reading.latent, 1e-4)
+    with pytest.raises(InputError, match="cannot be adapted: its gate is the paper's convolutional VAE"):
+        adapt(coarse, load_model(tmp_path / "model"), None, tmp_path / "adapted")
 
 
 def test_the_policy_is_trained_within_windows_and_locks(tmp_path):
@@ -130,9 +134,21 @@ def test_the_policy_is_trained_within_windows_and_locks(tmp_path):
     assert model.policy(Beamline(config.line).solve())[4] == 4.474
 
 
+def test_a_model_for_another_goal_is_refused(tmp_path):
+    (path := tmp_path / "design.yaml").write_text("goal: {kind: design}")
+    with pytest.raises(InputError, match="trained for another goal"):
+        load_model(None, load_config(path))
+
+
 def test_training_names_what_falls_short():
     manifest = load_model().manifest
     assert shortfalls(manifest.quality, manifest.gates, manifest.effort) == []
+    for alarms in (1, 9, 14, 20):  # the chance of so many is SciPy's
+        gate = manifest.gates["hybrid"]
+        above = int(gate.false_alarm_rate * gate.calibration_profiles)
+        chance = betabinom.sf(alarms - 1, 20_000, above + 1, gate.calibration_profiles - above)
+        quality = manifest.quality | {"hybrid_false_alarm_rate": alarms / 20_000}
+        assert bool(shortfalls(quality, manifest.gates, manifest.effort)) == (chance < 0.01)
     poor = manifest.quality | {"policy_mean_reward": 0.8, "hybrid_false_alarm_rate": 0.01}
     policy, gate = shortfalls(poor, manifest.gates, manifest.effort)
     assert "does not beat the constant reference tune: 0.800" in policy

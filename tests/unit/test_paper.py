@@ -1,6 +1,7 @@
 """The paper's shapes, equations and settings, against values worked out by hand or with other tools."""
 
 import math
+import zlib
 from dataclasses import replace
 
 import numpy as np
@@ -75,6 +76,21 @@ def test_the_whole_vae_starts_where_its_core_ended():
     missed = (vae.decode(vae.encode(fresh)) - fresh) / data.scaling["scale"]
     spread = (fresh - data.scaling["centre"]) / data.scaling["scale"]
     assert np.square(missed).mean() < 0.6 * np.square(spread).mean()
+
+
+def test_a_convolutional_vae_of_the_first_release_gives_what_it_gave_there():
+    stored = {"down": "encoder.0", "compress": "encoder.1", "expand": "decoder.0", "up": "decoder.1"}
+    tensors = {"centre": np.zeros((4, 64), np.float32), "scale": np.ones((4, 1), np.float32)}
+    for key, values in PaperVae(64, 3, plain=True).state_dict().items():
+        part, rest = key.split(".", 1)
+        name = f"{stored.get(part, part)}.{rest}"
+        rng = np.random.default_rng(zlib.crc32(name.encode()))
+        tensors[name] = rng.normal(0, 0.05, values.shape).astype(np.float32)
+
+    vae = Vae(tensors, 64)
+    latent = vae.encode(100 * np.sin(np.arange(256.0)).reshape(1, 4, 64))
+    assert latent[0] == pytest.approx([0.018873, -0.054421, 0.001518], abs=1e-5)
+    assert vae.decode(latent)[0, :, 30] == pytest.approx([0.010163, 0.080044, 0.100514, -0.047502], abs=1e-5)
 
 
 def test_the_vae_loss():
