@@ -6,7 +6,7 @@ PACKAGES := config models ioc controller
 .PHONY: demo test lint
 
 demo: .venv/has-product
-	@"$(BIN)/beamwarden" demo
+	@"$(BIN)/beamwarden" demo $(ARGS)
 
 test: lint
 	OMP_NUM_THREADS=1 "$(BIN)/pytest" -n $(WORKERS)

@@ -69,13 +69,9 @@ def main():
     column = {key: np.array([row[key] for row in rows]) for key in rows[0]}
     margins = column["hybrid"] - column["hold"]
     print(f"{len(rows)} faults: hybrid {column['hybrid'].mean():.3f}, hold {column['hold'].mean():.3f}")
-    print(
-        f"least margin over hold: {margins.min():+.3f} in the mean, {column['at the end'].min():+.3f} at the end"
-    )
+    print(f"least margin: {margins.min():+.3f} in the mean, {column['at the end'].min():+.3f} at the end")
     print(f"loss frames: {column['losses'].sum():.0f}, against {column['hold losses'].sum():.0f} under hold")
-    print(
-        f"named, of the costly ones: {column['is named'][column['is costly']].sum()} of {column['is costly'].sum()}"
-    )
+    print(f"named, if costly: {column['is named'][column['is costly']].sum()} of {column['is costly'].sum()}")
 
 
 if __name__ == "__main__":

@@ -6,10 +6,11 @@ import tempfile
 import time
 from pathlib import Path
 
-sys.path.insert(0, str(Path(__file__).parents[1] / "tests" / "support"))
+TESTS = Path(__file__).parents[1] / "tests"
+sys.path[:0] = [str(TESTS), str(TESTS / "support")]
 
-import conftest  # noqa: F401  (keeps every EPICS program on loopback)
-from lab import Lab
+import conftest  # noqa: E402, F401  (keeps every EPICS program on loopback)
+from lab import Lab  # noqa: E402
 
 
 @contextlib.contextmanager

@@ -22,9 +22,7 @@ _HEALTH_ALARM = Alarm(
     "Tuning goes on while enough other monitors are good. Have this one looked at.",
     states=dict.fromkeys(HEALTHS[1:], Severity.MINOR),
 )
-_BAD_MONITORS_ALARM = Alarm(
-    "The page 'Health' shows which. With too few good ones, HOLD.", high=1
-)
+_BAD_MONITORS_ALARM = Alarm("The page 'Health' shows which. With too few good ones, HOLD.", high=1)
 
 
 def twin_pvs(config: Config) -> list[PV]:

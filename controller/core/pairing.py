@@ -14,6 +14,8 @@ from beamwarden.models.arrays import Array
 from beamwarden.models.estimation.fit import surprise_limit
 from beamwarden.models.estimation.twin import Twin
 
+from .outputs import Outputs
+
 LONGEST_LAG = 12  # pulses that can be measured; a longer lag must be set
 MOST_SET_LAG = 100
 UNSEEN_CHANCE = 1e-4  # of a lag that has not been seen yet
@@ -43,6 +45,8 @@ class Pairing:
         self._twin = twin
         self._settings = np.empty((0, 0))  # a row for each pulse, the newest first
         self._gaps = np.empty((0, 0))  # between setpoint and readback, likewise
+        self._outputs = Outputs()
+        self._was_open = False
         self._count: int | None = None
         self.set_lag(lag)
 
@@ -77,14 +81,16 @@ class Pairing:
         """The readings still show a setting that the supplies left longer ago than any lag."""
         return self._unanswered >= UNANSWERED_FRAMES
 
-    def pair(self, count: int, readings: Array, setting: Array, setpoints: Array) -> Paired:
-        """`setting` is what the readbacks show in this frame."""
-        self._remember(count, setting, np.abs(setpoints - setting))
+    def pair(self, count: int, readings: Array, readbacks: Array, setpoints: Array) -> Paired:
+        output = self._outputs.estimate(readbacks, setpoints)
+        self._remember(count, output.setting, output.doubt)
+        is_comparable = not (output.is_open or self._was_open)  # with the last frame
+        self._was_open = output.is_open
         self.frames_since_answer += 1
         twin = self._twin
         settings = self._settings[: len(self._chances)]
         chances = self._chances
-        if self._matters(settings):
+        if is_comparable and self._matters(settings):
             misfits = twin.misfits(readings, np.vstack([settings, twin.setting]))
             if misfits.min() < surprise_limit(int(np.isfinite(readings).sum())):
                 if misfits[-1] + DECISIVE < misfits[:-1].min():

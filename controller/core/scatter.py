@@ -7,7 +7,7 @@ from beamwarden.models.estimation.twin import Trust, Twin
 
 NOISY_MISFIT = 0.3  # chi-square per reading, which a noise-free simulation stays far below
 FROZEN_FRAMES = 3
-WILD_CHANGE = 10.0  # noise units, in the median reading; ES's largest dither stays below it
+WILD_CHANGE = 6.0  # noise units, in the median reading, while the twin cannot account for it
 RATE = 0.3  # of the running means
 
 

@@ -132,7 +132,7 @@ class Supervisor:
         trust = self.perception.twin.trust
         if not self.beta and (trust is Trust.LOST or not may_steer):
             return self._seek(setpoints, reason, is_shown=is_shown, is_forced=not may_steer)
-        if trust is not Trust.EXPLAINS or (pairing.state is Lag.MEASURING and not is_shown):
+        if not self.perception.can_guide() or (pairing.state is Lag.MEASURING and not is_shown):
             return Advice(None, self.beta, reason)
         if self.beta:
             self.guide = Guide.NONE

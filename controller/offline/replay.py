@@ -8,7 +8,6 @@ import numpy as np
 from beamwarden.config.errors import InputError
 from beamwarden.config.schema import Config
 from beamwarden.controller.core import Frame
-from beamwarden.controller.core.limiter import Limiter
 from beamwarden.controller.core.perception import Perception
 from beamwarden.models.arrays import Array
 from beamwarden.models.estimation.twin import Trust
@@ -25,7 +24,7 @@ def gate_profiles(path: Path, recording: Recording, config: Config) -> Iterator[
         return
 
     config = _reading_as_recorded(path, recording, config)
-    perception = Perception(config, Limiter(config))
+    perception = Perception(config)
     twin = perception.twin
     frames = len(recording.measured)
     for number in range(min(WARM_UP_FRAMES, frames)):

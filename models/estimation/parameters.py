@@ -17,7 +17,7 @@ from .sensors import Sensors
 
 LEAST_SOURCE_SPREAD = 0.05  # of each size, of the angular spread, and of the current
 SMALLEST_SHARE = 0.02  # of a nominal size or emittance; keeps a wild fit solvable
-PROFILE_BIAS = 0.004
+PROFILE_BIAS = 0.008
 OWN_SCALE_SHARE = 0.3  # of a monitor's error of scale, which its two planes do not share
 
 

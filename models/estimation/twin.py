@@ -26,11 +26,13 @@ RIVAL_FRAMES = 40  # after a search, until the best one is left alone
 
 FIRST_NOISE_FACTOR = 4.0  # on the configured variance, until the frames have shown better
 MOST_NOISE_FACTOR = 16.0
-NOISE_RATE = 0.02
+NOISE_RATE = 0.03
 
 STRAIN_OF_MISS = 1.0  # a frame that nothing explains
-STRAIN_OF_SEARCH = 0.5  # a frame that took a new fault to explain
-RELIEF = 0.2  # a frame that was foreseen
+STRAIN_OF_HINDSIGHT = 0.5  # a frame that took a jump to explain, or that only a vague belief expected
+VAGUE = 1.0  # log of the variance that a belief adds to each reading
+RELIEF = 0.25  # a frame that was foreseen
+PUZZLED_FROM = 3.0
 LOST_FROM = 5.0
 MOST_STRAIN = 6.0
 LARGE_RESPONSE_ERROR = 0.2  # of a predicted change
@@ -40,7 +42,7 @@ WILD_MISFIT = 25.0
 
 class Trust(Enum):
     EXPLAINS = auto()
-    PUZZLED = auto()  # by the last frame
+    PUZZLED = auto()  # by the last frame, or the last few
     LOST = auto()  # by many, and it has not foreseen enough since
 
 
@@ -68,6 +70,7 @@ class Twin:
         self._before_search = self._nominal
         self._frames_since_search = RIVAL_FRAMES
         self._odd_frames = 0  # in a row, which needed readings set aside or were not explained
+        self._unforeseen_frames = 0  # in a row
         self._strain = 0.0
         self._leftover = np.zeros(count)
         self._frames = 0
@@ -84,6 +87,11 @@ class Twin:
     @property
     def belief(self) -> Belief:
         return self._beliefs[0]
+
+    @property
+    def is_guessing(self) -> bool:
+        """It has blamed a magnet or a monitor on the strength of the last frame alone."""
+        return self._frames_since_search == 0 and self._unforeseen_frames > 0
 
     def assume_source(self, beam: Array) -> None:
         """Start from this X, Y, X' and Y', before the first frame. They stay as uncertain as they were."""
@@ -216,23 +224,37 @@ class Twin:
         self.watch.note_wild(seen.present, None if best.wild is None else best.wild[best.before.order])
 
         self._frames += 1
-        ratio = best.fit.chi2 / present.sum()
+        count = int(present.sum())
+        ratio = best.fit.chi2 / count
         self.misfit = float(ratio * self.noise_factor)
-        rate = max(NOISE_RATE, 1 / (self._frames + 3))
-        factor = self.noise_factor * (1 + rate * ((ratio if ratio < 3 else 3) - 1))
-        self.noise_factor = min(max(factor, 1.0), MOST_NOISE_FACTOR)
+        is_sharp = best.fit.log_volume < count * (VAGUE + math.log(self.noise_factor))
+        is_foreseen = (
+            is_explained
+            and not best.is_jump
+            and (is_sharp or np.count_nonzero(present & ~self.usable) in (1, 2))
+        )
+        self._unforeseen_frames = 0 if is_foreseen else self._unforeseen_frames + 1
+        self._follow_noise(ratio)
 
         if not is_explained:
             self._strain += STRAIN_OF_MISS
-        elif best.is_jump and self._frames_since_search == 0:
-            self._strain += STRAIN_OF_SEARCH
         else:
-            self._strain -= RELIEF
+            self._strain += -RELIEF if is_foreseen else STRAIN_OF_HINDSIGHT
         self._strain = min(max(self._strain, 0.0), MOST_STRAIN)
         if self._strain >= LOST_FROM or (self.trust is Trust.LOST and self._strain > 0):
             self.trust = Trust.LOST
+        elif is_explained and self._strain < PUZZLED_FROM:
+            self.trust = Trust.EXPLAINS
         else:
-            self.trust = Trust.EXPLAINS if is_explained else Trust.PUZZLED
+            self.trust = Trust.PUZZLED
+
+    def _follow_noise(self, ratio: float) -> None:
+        """`ratio` is the frame's chi-square per reading. A run of surprises is likelier noise than faults."""
+        rate = max(NOISE_RATE, 1 / (self._frames + 3))
+        factor = self.noise_factor * (1 + rate * ((ratio if ratio < 3 else 3) - 1))
+        if self._unforeseen_frames > 2:
+            factor *= 2
+        self.noise_factor = min(max(factor, 1.0), MOST_NOISE_FACTOR)
 
     def _survivors(self, found: list[Explanation]) -> list[Belief]:
         best = found[0]

@@ -224,10 +224,11 @@ def test_a_stray_lens_is_handled_better_than_by_es_or_by_doing_nothing():
 
 
 def test_es_runs_on_the_measurements_while_the_twin_explains_nothing():
-    loop, rng = Spoiled(), np.random.default_rng(0)
+    loop = Spoiled(PROFILE)
     loop.run(40)
-    loop.spoil = lambda frame: replace(frame, sizes=frame.sizes * rng.normal(1, 0.095, frame.sizes.shape))
-    verdicts, _ = loop.run(60)
+    scallops = 1 + 0.2 * np.outer([1, -1, 0, 0], np.sin(np.linspace(0, 40 * np.pi, 4000)))
+    loop.spoil = lambda frame: replace(frame, profile=frame.profile * scallops ** np.cos(0.4 * frame.count))
+    verdicts, _ = loop.run(40)
     assert loop.core.supervisor.guide is Guide.MEASUREMENTS
     assert loop.perception.suspect.diagnosis.kind == "unknown"
     assert not any(verdict.is_loss for verdict in verdicts)
@@ -235,6 +236,16 @@ def test_es_runs_on_the_measurements_while_the_twin_explains_nothing():
     verdicts, _ = loop.run(150)
     assert loop.core.supervisor.guide is not Guide.MEASUREMENTS
     assert mean_reward(verdicts[-20:]) > 0.95
+
+
+@pytest.mark.parametrize("noise", [0.03, 0.06, 0.1])
+def test_monitors_that_turn_noisy_lose_no_beam(noise):
+    loop, rng = Spoiled(), np.random.default_rng(0)
+    loop.run(40)
+    loop.spoil = lambda frame: replace(frame, sizes=frame.sizes * rng.normal(1, noise, frame.sizes.shape))
+    verdicts, _ = loop.run(100)
+    assert not any(verdict.is_loss for verdict in verdicts)
+    assert mean_reward(verdicts[-30:]) > 0.85
 
 
 def test_garbage_from_every_monitor_holds_before_it_does_harm():
