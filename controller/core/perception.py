@@ -37,8 +37,10 @@ class Perception:
         return self.twin.trust is Trust.EXPLAINS
 
     def can_guide(self) -> bool:
-        """One odd frame moves no magnet, unless the measurements themselves show a beam that cannot wait."""
-        return self.is_explained and not (self.twin.is_guessing and self.measured_verdict().reward > URGENT_REWARD)
+        """One odd frame moves no magnet, unless the measurements show a beam that cannot wait."""
+        return self.is_explained and not (
+            self.twin.is_guessing and self.measured_verdict().reward > URGENT_REWARD
+        )
 
     def take_in(self, frame: Frame, setpoints: Array) -> str:
         """Returns why the frame cannot be acted on, or nothing."""
@@ -50,8 +52,7 @@ class Perception:
         twin.update(readings, *self.pairing.pair(frame.count, readings, frame.readbacks, setpoints))
         self._direct.note(readings[twin.belief.order], twin.usable)
 
-        if self.frames % URGENT_REWARD = 0.5
-DIAGNOSIS_FRAMES == 0:
+        if self.frames % DIAGNOSIS_FRAMES == 0:
             self._diagnose()
         self.frames += 1
         if problem := self._scatter.problem():
