@@ -1,5 +1,6 @@
 """What happened in the demo, and what would have happened with nobody tuning."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -62,16 +63,23 @@ def play_untuned(config: Config, scenario: Scenario, frames: int, *, seed: int, 
     return Untuned(reward, loss, displacement, sizes)
 
 
-def read_tuned(log: RunLog, frames: int, *, first_count: int, since: float) -> Tuned:
-    """`since` tells this demo from earlier ones in the same log."""
+def read_tuned(log: RunLog, stamps: Sequence[tuple[float, int]]) -> Tuned:
+    """Entries are matched to frames by time: monitors give the daemon no frame counter."""
+    times, frames = np.transpose(stamps)
+    end = times[-1] + (times[-1] - times[0]) / len(times)
+
+    def frame_at(moment: Array | float) -> Array:
+        found: Array = frames[np.searchsorted(times, moment, side="right") - 1]
+        return found
+
     timeline = log.timeline
-    frame = timeline.count - first_count
-    ours = (timeline.time >= since) & (frame >= 0) & (frame < frames)
+    ours = (timeline.time >= times[0]) & (timeline.time < end)
     beta = np.where(np.isin(timeline.state, ("RL", "ES")), timeline.beta, np.nan)
     switches = [
-        (event.count - first_count, event.text)
+        (int(frame_at(event.time)), event.text)
         for event in log.events
-        if event.kind == "switch" and event.time >= since and event.count is not None
+        if event.kind == "switch" and times[0] <= event.time < end
     ]
-    played = [switch for switch in switches if 0 <= switch[0] < frames]
-    return Tuned(frame[ours], timeline.reward[ours], timeline.score[ours], beta[ours], played)
+    return Tuned(
+        frame_at(timeline.time[ours]), timeline.reward[ours], timeline.score[ours], beta[ours], switches
+    )

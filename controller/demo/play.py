@@ -47,7 +47,6 @@ def play_demo(
     ioc = [*shared, "--port", ioc_port, "--rate", rate, "--seed", SEED]
     daemon = ["run", *shared, "--port", daemon_port, "--state-dir", (out / "state").absolute()]
     interrupted = threading.Event()
-    started = time.time()
 
     with ExitStack() as stack:
         for number in (signal.SIGINT, signal.SIGTERM):
@@ -73,7 +72,7 @@ def play_demo(
     if watch.tally.frames:
         from .summary import sum_up  # loads Numba and Matplotlib, which the play can do without
 
-        sum_up(config, scenario, watch, out, seed=SEED, since=started)
+        sum_up(config, scenario, watch, out, seed=SEED)
     if interrupted.is_set():
         raise KeyboardInterrupt
 

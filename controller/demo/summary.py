@@ -12,10 +12,10 @@ from .picture import draw_picture
 from .watch import MAGNET, SCENARIO, Watch
 
 
-def sum_up(config: Config, scenario: Scenario, watch: Watch, out: Path, *, seed: int, since: float) -> None:
+def sum_up(config: Config, scenario: Scenario, watch: Watch, out: Path, *, seed: int) -> None:
     tally = watch.tally
     envelope = watch.farthest
-    assert envelope is not None and watch.first_count is not None
+    assert envelope is not None
 
     if tally.frames == scenario.frames:
         counted = f"all {tally.frames} frames"
@@ -24,7 +24,7 @@ def sum_up(config: Config, scenario: Scenario, watch: Watch, out: Path, *, seed:
         counted = f"only the first {tally.frames} of {scenario.frames} frames, as {cause}"
     print(f"\nSummary of {SCENARIO}, from the noise-free beam in {counted}:\n", flush=True)
 
-    tuned = read_tuned(read_run_log(out / "state"), tally.frames, first_count=watch.first_count, since=since)
+    tuned = read_tuned(read_run_log(out / "state"), watch.stamps)
     untuned = play_untuned(config, scenario, tally.frames, seed=seed, shown=envelope.frame)
     outcome = Outcome(tally, envelope, tuned, untuned)
     print("\n".join(_lines(outcome)))

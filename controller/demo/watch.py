@@ -52,6 +52,7 @@ class Watch:
         self.tally = Tally()
         self.was_replaced = False  # someone has put another scenario, so the tally ends early
         self.first_count: int | None = None  # the machine's count in the scenario's frame 0
+        self.stamps: list[tuple[float, int]] = []  # the time of each frame of the tally, and its number
         self.farthest: Envelope | None = None  # the latest with the magnet at its farthest
         self._latest: dict[str, Any] = {}
 
@@ -59,7 +60,7 @@ class Watch:
         logging.getLogger("caproto").setLevel(logging.CRITICAL)  # the demo itself says when a server is gone
         self._context = Context(max_workers=1)  # one worker keeps the updates in order
         for pv in self._context.get_pvs(*self._names):
-            kind = ca.ChannelType.STRING if pv.name in _TEXTS else None
+            kind = ca.ChannelType.STRING if pv.name in _TEXTS else "time"
             pv.subscribe(data_type=kind).add_callback(self._update)
         return self
 
@@ -99,14 +100,16 @@ class Watch:
     def _update(self, subscription: Any, response: Any) -> None:
         self._latest[subscription.pv.name] = response.data
         if subscription.pv.name == _FRAME:  # the last of a frame's updates
-            self._count(int(response.data[0]))
+            self._count(int(response.data[0]), response.metadata.timestamp)
 
-    def _count(self, frames: int) -> None:
+    def _count(self, frames: int, timestamp: float) -> None:
         self.was_replaced |= frames < self.tally.frames
         if self.was_replaced or not frames:
             return
         if self.first_count is None:
             self.first_count = int(self.number("SIM:BEAM:COUNT")) - frames + 1
+
+        self.stamps.append((timestamp, frames - 1))
         self.tally = Tally(
             frames, self.number("SIM:SCENARIO:REWARD"), int(self.number("SIM:SCENARIO:LOSSES"))
         )

@@ -30,7 +30,8 @@ def add_envelope(page: Page, log: RunLog, fit: Fit, title: str) -> None:
         legend_above(axes)
 
         points = " The points are twice the monitors' rms sizes." if fit.health else ""
-        page.figure(figure, f"The twin's envelope and its 95 % band.{points}")
+        width = np.median(fit.half_width / fit.envelope) / PERCENT
+        page.figure(figure, f"The twin's envelope and its 95 % band, typically ±{width:.1f} % wide.{points}")
 
 
 def add_errors(page: Page, log: RunLog, fit: Fit) -> None:

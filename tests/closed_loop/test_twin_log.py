@@ -93,7 +93,7 @@ def test_the_report_shows_each_monitor_and_each_magnet(run, tmp_path, capsys):
     page = Path(capsys.readouterr().out.strip()).read_text(encoding="utf-8")
     assert "<td>DEAD</td><td>none</td>" in page
     assert f"<td>{1e3 * fit.shifts[5]:+.1f} ± {1e3 * fit.shift_errors[5]:.1f}</td>" in page
-    assert "95 % band. The points are" in page
+    assert "% wide. The points are" in page
 
 
 def test_a_version_1_log_is_continued_and_keeps_all_that_it_had(tmp_path):

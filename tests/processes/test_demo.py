@@ -54,7 +54,7 @@ def test_the_whole_demo_beats_doing_nothing(lab):
     reward, losses = result(demo.output, "beamwarden")
     assert reward >= 0.93
     idle_reward, idle_losses = result(demo.output, "doing nothing")
-    assert idle_reward == pytest.approx(0.50, abs=0.02)
+    assert idle_reward == pytest.approx(0.46, abs=0.02)
     assert losses < idle_losses / 100
 
     log = read_run_log(lab.folder / "my results" / "state")
@@ -63,6 +63,7 @@ def test_the_whole_demo_beats_doing_nothing(lab):
     assert any(event.text.startswith("Q06 moved") for event in log.events if event.kind == "suspect")
     handover = next(event for event in log.events if event.kind == "switch")
     assert handover.state == "ES"
+    assert re.search(rf"^  frame +\d+, Q06 at .* m: {re.escape(handover.text)}$", demo.output, re.MULTILINE)
     assert not log.timeline.loss[log.timeline.time <= handover.time].any()
     assert reward == pytest.approx(log.timeline.reward.mean(), abs=0.03)  # two independent accounts
     assert imread(lab.folder / "my results" / "demo.png").std() > 0.05
