@@ -165,7 +165,8 @@ class Circuit(asyncio.Protocol):
         if event.header.parameter1 != _NORMAL or not event.buffers:  # as when reading is forbidden
             return Sample(np.empty(0), True, 0.0, self._heard)
         about = event.buffers[0]
-        return Sample(event.data.astype(float), about.severity >= _INVALID, about.timestamp, self._heard)
+        is_invalid = about.severity >= _INVALID
+        return Sample(event.data.astype(float), is_invalid, about.timestamp, self._heard, server=self.address)
 
     def _subscribe(self, channel: Channel, created: Any) -> None:
         channel.sid = created.sid

@@ -136,7 +136,7 @@ class MonitorSource:
             self._stamped_alike.add(readback)
         if readback in self._stamped_alike:
             return in_force(readback, pulse.timestamp + self._match_tolerance)
-        return readback.samples[-1]
+        return self.sorter.readback_of(pulse, self.readbacks.inputs.index(readback), readback.samples)
 
     def _still_true(self, pulse: Pulse, readbacks: Array) -> dict[int, Sample]:
         """The readings that came too late for their own pulses, if no magnet has moved since."""
@@ -187,7 +187,8 @@ class MonitorSource:
     def _wait_for(self, pulse: Pulse) -> float:
         """Seconds more: first for the posts that are due, then for the answers of those that stay silent."""
         now = time.monotonic()
-        if (wait := self.sorter.deadline(pulse) - now) > 0:
+        wait = self.sorter.deadline(pulse) - now
+        if wait > 0 and not pulse.is_mostly_polled:  # one that a read has found is over already
             return wait
 
         if pulse not in self._polls:
@@ -207,9 +208,9 @@ class MonitorSource:
         self.arrived = max(sample.arrived for sample in pulse.readings.values())
         self._on_frame()
 
-        polled = [index for index, sample in pulse.readings.items() if sample.polled]
-        if len(polled) > len(pulse.readings) / 2:
-            self._probe(self.beam[polled[0]], self.arrived)
+        if pulse.is_mostly_polled:
+            polled = next(index for index, sample in pulse.readings.items() if sample.polled)
+            self._probe(self.beam[polled], self.arrived)
         if self.arrived - self._polled_silent > SILENT_SECONDS:
             self._polled_silent = self.arrived
             for index, own in enumerate(self.beam):

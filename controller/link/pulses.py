@@ -1,28 +1,31 @@
 """Sorts the readings of many scalar PVs into beam pulses, and knows how long each pulse is worth waiting for.
 
-A reading belongs to the pulse that has its timestamp. If none has, it joins the newest pulse, unless its PV
-is in that already or the PVs have been quiet for most of a period: then it opens the next.
+A reading belongs to the pulse that has its timestamp. If none has, it joins the pulse that was under way at
+its moment, unless its PV is in that already or the PVs had paused: then it opens the next.
 There is no I/O here, and no clock.
 """
 
+import itertools
 import math
 import statistics
 from collections import deque
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from .channel import Sample
+from .habits import REMEMBERED_READINGS, Clocks, Habit
 
 REMEMBERED_PULSES = 128  # a reading that comes later than this many is sorted by its arrival
-REMEMBERED_READINGS = 8  # of each PV, to learn its habits from
 REMEMBERED_INTERVALS = 63
-QUIET_SHARE = 0.6  # of the period: after this much silence, the next pulse begins
+USUAL_QUIET_SHARE = 0.7  # of the usual pause between pulses: after this much silence, the next one begins
+QUIET_SHARES = (0.15, 0.6)  # of the period: the least and the most that this may be
+LONGEST_SHARE = 0.85  # of the period: the longest that a pulse takes from its first reading to its last
 BURST_SHARE = 0.25  # of the period: how far the readings of one pulse usually spread, at most
 SHORTEST_PERIOD = 1e-4  # s
 SHORTEST_MARGIN = 0.002  # s
 LONGEST_MARGIN = 0.01  # s
 DELAY_FACTOR = 1.25  # times a PV's longest recent delay
 LONGEST_WAIT = 0.1  # s, or half a period if that is more
-MISSES_BORNE = 2  # after this many of its usual gaps, a PV is no longer waited for
 
 
 @dataclass(eq=False)
@@ -30,36 +33,16 @@ class Pulse:
     count: int
     timestamp: float  # of its first reading, by that server's clock
     opened: float  # s, by time.monotonic
+    first: float  # the moment of its first reading, likewise
+    last: float
+    timing: object  # that of the first reading's PV
+    longest_quiet: float  # s, before it or within it
     readings: dict[int, Sample] = field(default_factory=dict)  # by the index of the PV
     readbacks: set[int] = field(default_factory=set)  # the readback PVs that have posted for it
 
-
-class Habit:
-    """How often one PV reports, and how long after the first reading of a pulse."""
-
-    def __init__(self) -> None:
-        self.delays: deque[float] = deque(maxlen=REMEMBERED_READINGS)  # s
-        self.gaps: deque[int] = deque([1], maxlen=REMEMBERED_READINGS)  # pulses
-        self.last_count = 0
-        self.last: Sample | None = None
-
-    def note(self, pulse: Pulse, sample: Sample) -> None:
-        if sample.polled:  # it updates without posting, and may do so for every pulse
-            self.gaps.append(1)
-        else:
-            self.gaps.append(max(1, pulse.count - self.last_count))
-            self.delays.append(sample.arrived - pulse.opened)
-        self.last_count = pulse.count
-        self.last = sample
-
-    def is_due(self, count: int, period: float) -> bool:
-        under_way = self.delay // period  # readings of earlier pulses that cannot have come yet
-        longest_gap = MISSES_BORNE * statistics.median_high(self.gaps) + under_way
-        return min(self.gaps) <= count - self.last_count <= longest_gap
-
     @property
-    def delay(self) -> float:
-        return max(self.delays, default=0.0)
+    def is_mostly_polled(self) -> bool:
+        return sum(sample.polled for sample in self.readings.values()) > len(self.readings) / 2
 
 
 class PulseSorter:
@@ -71,9 +54,10 @@ class PulseSorter:
         self.late: dict[int, Pulse] = {}  # PVs whose newest reading missed its pulse, and that pulse
 
         self._tolerance = tolerance
+        self._quiet = math.inf  # s
         self._pulses: deque[Pulse] = deque(maxlen=REMEMBERED_PULSES)
         self._intervals: deque[float] = deque(maxlen=REMEMBERED_INTERVALS)
-        self._last_arrival = -math.inf
+        self._clocks = Clocks()
         self._readback_count = readbacks
         self._readback_delays: deque[float] = deque(maxlen=REMEMBERED_READINGS * readbacks)
         self._early_readbacks: set[int] = set()
@@ -84,12 +68,11 @@ class PulseSorter:
             stamped = sample.timestamp - habit.last.timestamp  # unlike arrivals, immune to our own pauses
             self._intervals.append(stamped if stamped > 0 else sample.arrived - habit.last.arrived)
 
-        pulse = self._stamped(sample) or self._ongoing(sample)
-        if pulse is None or index in pulse.readings:
-            pulse = self._open(sample)
+        self._clocks.note(index, sample)
+        if (pulse := self._pulse_of(index, sample)) is None:
+            return
         pulse.readings[index] = sample
-        habit.note(pulse, sample)
-        self._last_arrival = sample.arrived
+        habit.note(sample, pulse.count, pulse.opened)
 
         if pulse in self.open:
             self.late.pop(index, None)
@@ -98,9 +81,11 @@ class PulseSorter:
 
     def add_readback(self, index: int, sample: Sample) -> None:
         """Readbacks make no pulse. But where they trail the sizes, a pulse must wait for them."""
+        self._clocks.note(("readback", index), sample)
+        moment = self._clocks.moment(("readback", index), sample)
         pulse = self._stamped(sample)
-        if pulse is None and self._pulses and sample.arrived - self._pulses[-1].opened <= self._margin:
-            pulse = self._pulses[-1]
+        if pulse is None and (near := self._under_way(moment)) and moment <= near.last + self._margin:
+            pulse = near
 
         if pulse is None or index in pulse.readbacks:
             self._early_readbacks.add(index)
@@ -108,6 +93,13 @@ class PulseSorter:
         else:
             pulse.readbacks.add(index)
             self._readback_delays.append(sample.arrived - pulse.opened)
+
+    def readback_of(self, pulse: Pulse, index: int, samples: Sequence[Sample]) -> Sample:
+        """The newest that is not of a later pulse, for a readback that shares no timestamps with them."""
+        for sample in reversed(samples):
+            if sample.polled or self._clocks.moment(("readback", index), sample) <= pulse.last + self._margin:
+                return sample
+        return samples[0]
 
     def missing(self, pulse: Pulse) -> list[int]:
         """The PVs that should report for this pulse, and have not."""
@@ -122,8 +114,11 @@ class PulseSorter:
     def deadline(self, pulse: Pulse) -> float:
         """When to stop waiting for more of it, by time.monotonic."""
         delays = [self.habits[index].delay for index in self.missing(pulse)]
-        if len(pulse.readbacks) < self._readback_count:
+        if not self._has_readbacks(pulse):
             delays += [delay for delay in self._readback_delays if 0 <= delay <= self.longest_wait]
+            before = self._recent(skipped=len(self.open))
+            if len(before) == REMEMBERED_READINGS and all(map(self._has_readbacks, before)):
+                delays.append(self.period)  # they have never failed, so they are only held up
         if not delays:
             return pulse.opened
         return pulse.opened + min(DELAY_FACTOR * max(delays) + self._margin, self.longest_wait)
@@ -140,6 +135,35 @@ class PulseSorter:
     def _margin(self) -> float:
         return min(max(BURST_SHARE * self.period, SHORTEST_MARGIN), LONGEST_MARGIN)
 
+    def _pulse_of(self, index: int, sample: Sample) -> Pulse | None:
+        """None for one of a pulse that has been passed over, or for a read that has overtaken the posts."""
+        habit = self.habits[index]
+        moment = self._clocks.moment(index, sample)
+        pulse = self._stamped(sample)
+        if pulse is not None and pulse.timestamp == sample.timestamp:
+            habit.timing = pulse.timing
+
+        if pulse is None and self._pulses:
+            newest = self._pulses[-1]
+            ahead = sample.timestamp - newest.timestamp
+            is_other_pulse = habit.timing is newest.timing and abs(ahead) > BURST_SHARE * self.period
+            if is_other_pulse and ahead < 0 and habit.last and habit.last.timestamp < sample.timestamp:
+                return None
+            pulse = None if is_other_pulse else self._under_way(moment, habit)
+
+        if pulse is None or index in pulse.readings:
+            if sample.polled and self._posts_are_coming(sample.arrived):
+                return None
+            pulse = self._open(sample, moment, habit.timing)
+            pause = pulse.longest_quiet
+        else:
+            pause = moment - pulse.last
+        habit.pauses.append(pause)
+        habit.phases.append(moment - pulse.first)
+        pulse.longest_quiet = max(pulse.longest_quiet, pause)
+        pulse.last = max(pulse.last, moment)
+        return pulse
+
     def _stamped(self, sample: Sample) -> Pulse | None:
         for pulse in reversed(self._pulses):
             if sample.timestamp > pulse.timestamp + self._tolerance:
@@ -148,17 +172,46 @@ class PulseSorter:
                 return pulse
         return None
 
-    def _ongoing(self, sample: Sample) -> Pulse | None:
-        if not self._pulses or sample.arrived - self._last_arrival > QUIET_SHARE * self.period:
-            return None
-        return self._pulses[-1]
+    def _posts_are_coming(self, now: float) -> bool:
+        if not self._pulses or now - self._pulses[-1].opened > LONGEST_WAIT:
+            return False
+        return not self._pulses[-1].is_mostly_polled
 
-    def _open(self, sample: Sample) -> Pulse:
+    def _has_readbacks(self, pulse: Pulse) -> bool:
+        return len(pulse.readbacks) == self._readback_count
+
+    def _under_way(self, moment: float, habit: Habit | None = None) -> Pulse | None:
+        begun = (one for one in reversed(self._pulses) if moment >= one.first - BURST_SHARE * self.period)
+        if (pulse := next(begun, None)) is None:
+            return None
+        is_over = moment - pulse.last > self._quiet or moment - pulse.first > LONGEST_SHARE * self.period
+        return None if is_over and not (habit and self._is_next_in_turn(habit, pulse)) else pulse
+
+    def _is_next_in_turn(self, habit: Habit, pulse: Pulse) -> bool:
+        """Then a pause before its reading is a server that stalled, and no end of the pulse."""
+        if not habit.phases:
+            return False
+        others = [self.habits[index] for index in pulse.readings]
+        longest_pause = max(self._quiet, *(statistics.median_low(other.pauses) for other in others))
+        reached = max(statistics.median(other.phases) for other in others)
+        is_usual_opener = statistics.median_low(habit.pauses) > longest_pause
+        return statistics.median(habit.phases) >= reached and not is_usual_opener
+
+    def _open(self, sample: Sample, moment: float, timing: object) -> Pulse:
+        if self._intervals:
+            self.period = max(statistics.median_low(self._intervals), SHORTEST_PERIOD)
+            usual = statistics.median(one.longest_quiet for one in self._recent())
+            shortest, longest = (share * self.period for share in QUIET_SHARES)
+            self._quiet = min(max(USUAL_QUIET_SHARE * usual, shortest), longest)
+
         count = self._pulses[-1].count + 1 if self._pulses else 1
-        pulse = Pulse(count, sample.timestamp, sample.arrived, readbacks=self._early_readbacks)
+        quiet = moment - self._pulses[-1].last if self._pulses else math.inf
+        pulse = Pulse(count, sample.timestamp, sample.arrived, moment, moment, timing, quiet)
+        pulse.readbacks = self._early_readbacks
         self._early_readbacks = set()
         self._pulses.append(pulse)
         self.open.append(pulse)
-        if self._intervals:
-            self.period = max(statistics.median_low(self._intervals), SHORTEST_PERIOD)
         return pulse
+
+    def _recent(self, skipped: int = 0) -> list[Pulse]:
+        return list(itertools.islice(reversed(self._pulses), skipped, skipped + REMEMBERED_READINGS))

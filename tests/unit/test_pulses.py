@@ -88,3 +88,18 @@ def test_a_pulse_waits_for_readbacks_only_if_they_trail_the_sizes(offset, wait):
     ]
     _, when, _ = play(readings, 1, readbacks=1)[30]
     assert when - 30 * PERIOD == pytest.approx(wait)
+
+
+@pytest.mark.parametrize("is_shared", [True, False])
+def test_batches_and_dropouts_do_not_mix_pulses(is_shared):
+    rng = np.random.default_rng(5)
+    readings = []
+    for number in range(PULSES):
+        sent = (number + (number > LEARNED) * (-number % 3)) * PERIOD  # three pulses in one packet
+        for index in np.flatnonzero((rng.random(6) > 0.2) | (number < 2)).tolist():
+            timestamp = number * PERIOD + (not is_shared) * (1e-4 * index + 50 * (index % 2))
+            readings.append((sent + 1e-6 * (6 * number + index), index, timestamp, number))
+
+    closed = play(readings, 6)
+    assert len(closed) == PULSES
+    assert all(set(got.values()) == {n} for n, (_, _, got) in enumerate(closed))
