@@ -69,7 +69,9 @@ class StateFolder:
             content = _read(self._setpoints)
             if [(magnet["name"], magnet["pv"]) for magnet in content["magnets"]] != self._magnets:
                 raise ValueError("it is for other magnets or PVs")
-            points.append(self._point(content["time"], [magnet["value"] for magnet in content["magnets"]]))
+            points.append(
+                self._point(content.get("time", 0), [magnet["value"] for magnet in content["magnets"]])
+            )
             for earlier in content.get("earlier", []):
                 points.append(self._point(earlier["time"], earlier["values"]))
         except FileNotFoundError:
