@@ -353,6 +353,37 @@ def test_nothing_is_written_during_an_outage_and_a_restore_goes_on_after_it():
     assert (rig.core.message, (rig.setpoints == REFERENCE).all()) == ("restored the saved setpoints", True)
 
 
+def test_a_put_is_not_repeated_to_a_supply_that_takes_none():
+    rig = Rig()
+    rig.core.restore()
+    assert not any(finish_restore(rig, lambda: Supplies(REFERENCE + 0.1 * only(2), {2: "still busy"})))
+    assert rig.core.message == "restore incomplete; Q03: still busy"
+
+
+def test_restore_names_the_supplies_for_whose_reasons_there_is_no_room():
+    rig = Rig()
+    rig.core.restore()
+    finish_restore(rig, lambda: Supplies(REFERENCE + 0.1 * (np.arange(22) >= 16)))
+    assert rig.core.message.endswith("T/m; also Q21, Q22")
+
+
+def test_setpoints_found_outside_the_window_do_not_cancel_a_restore_but_a_mode_does():
+    rig = tuned_and_restoring()
+    rig.core.set_setpoints(REFERENCE + 3.5 * only(0))
+    assert rig.core.state is State.RESTORE
+
+    rig.puppet.calls.clear()
+    rig.core.set_mode(Mode.AUTO)
+    assert (rig.core.state, rig.puppet.calls) == (State.RL, ["restart"])
+
+
+def test_off_never_holds_and_the_supervisors_reason_is_passed_on():
+    assert Rig(mode=Mode.OFF).step(beam_on=False).state is State.IDLE
+    rig = Rig()
+    rig.puppet.advice = Advice(None, 0, "to ES: unfamiliar profile")
+    assert rig.step().message == "to ES: unfamiliar profile"
+
+
 def core_in(control):
     rig = Rig(mode=Mode.MONITOR)
     core = rig.core

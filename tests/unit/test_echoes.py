@@ -179,3 +179,16 @@ def test_nan_is_one_change_and_infinitely_far():
     echoes.excuse()
     assert not play("read nan, monitor nan", echoes).in_doubt
     assert gaps((math.nan, math.inf, 1.0), (math.nan, math.inf, 3.0)) == [0, 0, 2]
+
+
+def test_a_late_monitor_that_takes_a_settled_pv_back_to_our_value_is_someone_elses():
+    echoes = play("put 2, read 2, end, put 3, read 3, end, monitor 5")
+    echoes.settle()
+    echoes.excuse()
+    echoes.put((4.0,), 0.0)
+    assert play("monitor 4, end, monitor 3", echoes).theirs == (3,)
+
+
+def test_a_value_that_is_posted_again_under_a_deadband_is_no_write():
+    echoes = play("put 2, read 2, end, monitor 1")
+    assert (echoes.value, echoes.in_doubt) == ((2,), False)

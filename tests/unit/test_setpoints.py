@@ -223,3 +223,35 @@ def test_a_change_behind_a_broken_network_is_someone_elses_but_a_restart_is_not(
     bench.do(bench.records[0].put, (value,))
     bench.do(bench.channels[0].connect)
     assert (bench.found[0], bench.told) == (value, ["A written by someone else"] * is_told)
+
+
+def test_a_write_to_a_scanned_record_between_the_look_and_the_put_is_given_back(bench):
+    bench.records[1].is_scanned = True
+    bench.write([0, -0.1, 0], wait=2.5 * LATENCY)
+    bench.do(bench.records[1].put, (-2.5,))
+    assert bench.held()[1] == -2.5
+    assert bench.told[0].endswith("was undone")
+
+
+def test_a_write_to_a_slow_record_that_looks_like_a_clamp_is_known_by_the_read_after_the_put(bench):
+    bench.records[1].seconds_to_complete = 0.2
+    bench.write([0, -0.1, 0], wait=0.1)
+    bench.do(bench.records[1].put, (-2.05,))
+    assert (bench.held()[1], bench.told) == (-2.05, ["B written by someone else"])
+
+
+def test_a_put_that_the_ioc_has_stored_is_not_recalled(bench):
+    bench.warm_up()
+    bench.records[1].seconds_to_complete = 5
+    bench.write([0, -0.1, 0], wait=0.1)
+    bench.do(bench.link.delivery.recall, wait=2)
+    assert bench.link.problem() == "SIM:B:SP is still busy with a put"
+
+
+def test_a_new_limit_is_reported_between_writes_and_so_is_the_value_that_it_cuts(bench):
+    bench.found = None
+    bench.records[0].limits = (0, 1.9)
+    bench.do(bench.channels[0].post_limits)
+    assert bench.found[0] == 2
+    bench.do(bench.records[0].process)
+    assert (bench.found[0], bench.told) == (1.9, [])
