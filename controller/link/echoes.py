@@ -197,7 +197,7 @@ class Echoes:
         elif self.phase is Phase.SENT and self._is_near_sent(values, self._echo_share):
             self._exact_echoes = 0
             self.phase = Phase.ROUNDED
-        elif self.phase is Phase.ROUNDED and gaps(values, self.sent) < gaps(self.value, self.sent):
+        elif self.phase is Phase.ROUNDED and self._is_truer_echo(values):
             self._note_theirs(values, self.value)  # here is the true echo, so that was a near miss
         elif self._is_write_back(values):
             self._write_back_credit = WRITE_BACK_MISSES
@@ -206,6 +206,9 @@ class Echoes:
             return False
         self._take_as_ours(values)
         return True
+
+    def _is_truer_echo(self, values: Values) -> bool:
+        return self._is_near_sent(values, 1.0) and gaps(values, self.sent) < gaps(self.value, self.sent)
 
     def _is_write_back(self, values: Values) -> bool:
         if self.phase not in (Phase.LISTENING, Phase.SHOWN):

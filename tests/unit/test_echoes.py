@@ -74,6 +74,7 @@ def test_our_own_put_is_no_one_elses(story, held):
         ("put 2, monitor 2, monitor 5, monitor 2.004", 2.004, False),
         ("put 2, monitor 2.004, end, monitor 2.001", 2.001, False),
         ("put 2, monitor 2.004, monitor 2.008", 2.008, False),
+        ("put 2, monitor 2.004, monitor 7, monitor 5", 5, False),
         ("put 2, read 2, monitor 2.02, end", 2.02, False),  # a slow record never posts ours
         ("put 2, monitor 2, end, monitor 1", 1, False),
         (f"put 2, read 2, end, put 3, read 3, end, wait {ECHO_LIFE + 0.1}, monitor 2", 2, False),
