@@ -12,7 +12,7 @@ from beamwarden.models.estimation.twin import Trust, Twin
 
 from .pace import Pace
 
-MAGNET_HEIGHT = 0.07  # of the pipe radius
+MAGNET_HEIGHT = 0.12  # of the design beam's largest size, which the plot always shows
 BAND_SECONDS = 1.0  # the band's width needs the twin's derivatives at every place, and changes slowly
 
 
@@ -38,7 +38,7 @@ class EnvelopeView:
         server.publish("VIEW:PIPE:Y", narrowest[1])
 
         ends = sorted((magnet.entrance, magnet.end) for magnet in line.magnets)
-        top = MAGNET_HEIGHT * self._pipe_radius
+        top = MAGNET_HEIGHT * twin.beamline.solve()[:2].max() / MILLI
         server.publish("VIEW:MAGNETS:Z", [0, *np.repeat(ends, 2), line.length])
         server.publish("VIEW:MAGNETS", [0, *[0, top, top, 0] * len(ends), 0])
         self._show_mark()

@@ -34,7 +34,7 @@ TEAL = "#12907a"
 PALE_TEAL = "#4fae9c"
 GREY = "#9aa0a8"
 VIOLET = "#5b3fa8"
-MOST_HEADROOM = 4  # times the design beam's size; a pipe beyond that is left out of the plot
+MOST_HEADROOM = 2.5  # times the design beam's size; a pipe beyond that is left out of the plot
 RESTORE_QUESTION = "Ramp every magnet back to the chosen restore point?"
 _STATE_KEY = (
     "IDLE: you are in control",
