@@ -12,19 +12,18 @@ import pytest
 from beamwarden.config import InputError, load_config
 from beamwarden.controller.cli import main
 from beamwarden.controller.core import Decision, Mode, State
-from beamwarden.controller.core.limiter import Limiter
 from beamwarden.controller.core.observation import Assessment
-from beamwarden.controller.core.perception import Perception
 from beamwarden.controller.daemon.state_folder import StateFolder
 from beamwarden.controller.runlog import read_run_log
 from beamwarden.controller.runlog.store import Store
 from beamwarden.controller.runlog.writer import RunLogWriter
 from beamwarden.models.control.gate import Reading
+from beamwarden.models.estimation.twin import Twin
 from beamwarden.models.goal.paper import summarise
 
 CONFIG = load_config()
 SETPOINTS = np.linspace(-1, 1, 22) / 3
-UNFITTED = SimpleNamespace(perception=Perception(CONFIG, Limiter(CONFIG)))
+UNFITTED = SimpleNamespace(perception=SimpleNamespace(twin=Twin(CONFIG)))
 CORE = SimpleNamespace(mode=Mode.AUTO, state=State.RL, beta=1, setpoints=SETPOINTS, supervisor=UNFITTED)
 
 
