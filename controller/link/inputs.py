@@ -54,7 +54,10 @@ class Input:
     def _posted(self, sample: Sample | None) -> None:
         if sample is None:
             self.samples.clear()
-        elif not self._was_overtaken(sample):
+        elif self._was_overtaken(sample):  # too late to be news, but it tells what held at its time
+            in_order = sorted([*self.samples, sample], key=lambda one: one.timestamp)
+            self.samples = deque(in_order, maxlen=self.samples.maxlen)
+        else:
             self._keep(sample)
 
     def _was_overtaken(self, sample: Sample) -> bool:
