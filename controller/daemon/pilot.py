@@ -62,8 +62,11 @@ class Pilot:
             self._setpoints.delivery.recall()
         elif mode is not self._core.mode or self._core.state is State.RESTORE:
             self._setpoints.delivery.withdraw()
+
+        gives_leave = mode.controls and (not self._core.mode.controls or self._core.state is State.RESTORE)
         self._core.set_mode(mode)
-        self._follow_takeover()
+        if not self._follow_takeover(Read.BASELINE) and gives_leave:
+            self._setpoints.refresh(lambda: None)  # control comes later, but from now on a write is news
 
     def acknowledge(self) -> None:
         self._core.acknowledge()
@@ -127,7 +130,7 @@ class Pilot:
             return self._core.skip(found, may_write=may_write, supplies=supplies)
         return self._core.step(found, may_write=may_write, supplies=supplies)
 
-    def _follow_takeover(self) -> bool:
+    def _follow_takeover(self, meaning: Read = Read.NOW) -> bool:
         """On taking control, save what the monitors show at once, and start a read to be sure."""
         if self._takeovers == self._core.takeovers or (raw := self._setpoints.raw) is None:
             return False
@@ -135,7 +138,7 @@ class Pilot:
         self._points.add(raw)
         self._aim_at_chosen_point()
         self._save_restore_point()
-        self._setpoints.refresh(self._correct_restore_point)
+        self._setpoints.refresh(self._correct_restore_point, meaning)
         return True
 
     def _correct_restore_point(self) -> None:
