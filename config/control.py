@@ -19,7 +19,8 @@ class TwinPriors(Section):
 
 class Adapting(Section):
     mode: Annotated[Literal["auto", "approve", "off"], Lowercase] = "auto"
-    settle_frames: Count = 240  # for which the fitted machine must stand still before a training
+    settle_frames: Count = 180  # for which the fitted machine must stand still before a training
+    survey_frames: Count = 180
     shadow_frames: Count = 120
     training_frames: Count = 600  # that `evaluate` charges for a training
     training_seconds: Positive = 600  # after which the daemon gives a training up

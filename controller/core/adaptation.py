@@ -19,16 +19,16 @@ from .limiter import Limiter
 from .observation import Assessment, Guide
 from .shelf import Shelf
 from .steadiness import Steadiness
+from .survey import Survey
 
 NEED_MEMORY = 0.998  # per frame, of the count of frames under ES
 NEEDED_SHARE = 0.35  # of `settle_frames` under ES lately, from which the model in use does not suit
 SHADOW_STRIDE = 4  # frames between two rehearsals
 SHADOW_SHARE = 0.9  # of the rehearsals that must pass
-SHADOW_SHORTFALL = (
-    0.35  # of the watchdog's margin, by which the mean reward may fall short of the present one
-)
+SHADOW_SHORTFALL = 0.55  # of the watchdog's margin, by which its mean reward may fall short
 PROBATION_SHARE = 0.25  # of the probation that may pass under ES
 BACK_OFF = 2
+LONGEST_SETTLING = 4  # times `settle_frames`
 LONGEST_BACK_OFF = 256  # times `settle_frames`
 
 
@@ -41,7 +41,8 @@ class Event(Enum):
 
 
 MOVES = {
-    Stage.IDLE: {Event.NEEDED: Stage.TRAINING},
+    Stage.IDLE: {Event.NEEDED: Stage.SURVEY},
+    Stage.SURVEY: {Event.PASSED: Stage.TRAINING, Event.FAILED: Stage.BACK_OFF, Event.OVERTAKEN: Stage.IDLE},
     Stage.TRAINING: {Event.PASSED: Stage.SHADOW, Event.FAILED: Stage.BACK_OFF, Event.OVERTAKEN: Stage.IDLE},
     Stage.SHADOW: {
         Event.PASSED: Stage.PROBATION,
@@ -74,6 +75,7 @@ class Adaptation:
         self._limiter = limiter
         self._steadiness = Steadiness(config, twin)
 
+        self.survey = Survey(config, twin.beamline)
         self.shelf = Shelf(model, self._settings.models)
         self.consent = Consent(self._settings.mode.upper())
         self.stage = Stage.IDLE
@@ -87,10 +89,13 @@ class Adaptation:
         self._frames_under_es = 0.0
         self._shortfalls: list[float | None] = []  # of each rehearsal in shadow; None where it failed
         self._wait = self._settings.settle_frames
+        self._settle = self._settings.settle_frames
         self.replaced = model  # by the candidate on probation
 
     def offered(self) -> list[Model]:
         """The models that ES may hand back to."""
+        if self.stage is Stage.SURVEY:
+            return []
         if self.consent is Consent.OFF or self.stage is Stage.PROBATION:
             return [self.shelf.in_use]
         return self.shelf.by_preference()
@@ -105,9 +110,13 @@ class Adaptation:
         if self._steadiness.frames == 0 or guide is Guide.MEASUREMENTS:
             self._steadiness.frames = 0
             self._frames_under_es = 0.0
+            if self.stage in (Stage.SURVEY, Stage.TRAINING):  # a slow drift can pass for a standstill
+                self._settle = min(BACK_OFF * self._settle, LONGEST_SETTLING * self._settings.settle_frames)
             self._overtake("the machine has changed again")
         elif self.stage is Stage.IDLE:
-            self._train_if_needed(setpoints)
+            self._start_if_needed(setpoints, guide)
+        elif self.stage is Stage.SURVEY:
+            self._go_on_surveying(seen, setpoints)
         elif self.stage is Stage.SHADOW:
             self._shadow(setpoints)
         elif self.stage is Stage.PROBATION:
@@ -116,6 +125,11 @@ class Adaptation:
             self.progress = self._frames / self._wait
             if self._frames >= self._wait:
                 self._move(Event.PASSED, self.message)
+
+    def interrupt_survey(self) -> None:
+        """ES no longer has the control that a survey needs."""
+        if self.stage is Stage.SURVEY:
+            self._overtake("the survey was interrupted")
 
     def deliver(self, model: Model) -> None:
         """The job's model. Its first trial is the one that its training ended with, on the twin."""
@@ -151,10 +165,20 @@ class Adaptation:
         self.shelf.use(self.shelf.original)
         self.message = "back to the original model; adaptation is OFF"
 
-    def _train_if_needed(self, setpoints: Array) -> None:
-        settle = self._settings.settle_frames
-        if self._steadiness.frames < settle or self._frames_under_es < NEEDED_SHARE * min(settle, 500):
-            return
+    def _start_if_needed(self, setpoints: Array, guide: Guide) -> None:
+        is_needed = self._frames_under_es >= NEEDED_SHARE * min(self._settings.settle_frames, 500)
+        if is_needed and guide is Guide.TWIN and self._steadiness.frames >= self._settle:
+            self._move(Event.NEEDED, "the model in use does not suit this machine: surveying it")
+            self.survey.start(setpoints)
+
+    def _go_on_surveying(self, seen: Assessment, setpoints: Array) -> None:
+        self.progress = self.survey.advance(self._frames)
+        if seen.summary.is_loss:
+            self.fail("the survey met beam loss")
+        elif self.progress >= 1:
+            self._order_training(setpoints)
+
+    def _order_training(self, setpoints: Array) -> None:
         belief = self._twin.belief
         size = self._twin.parameters.case_size
         machine = {
@@ -166,7 +190,7 @@ class Adaptation:
             "locked": self._limiter.locked.astype(float),
         }
         self._jobs += 1
-        self._move(Event.NEEDED, "the model in use does not suit this machine: training another")
+        self._move(Event.PASSED, "training a model for this machine")
         self.job = Job(self._jobs, {name: values.copy() for name, values in machine.items()})
 
     def _shadow(self, setpoints: Array) -> None:
@@ -205,6 +229,7 @@ class Adaptation:
             self.fail("on probation, the new policy did not keep control")
         elif self._frames >= self._probation_frames:
             self.shelf.keep(self.candidate)
+            self._settle = self._settings.settle_frames
             self._wait = self._settings.settle_frames
             self._move(Event.PASSED, f"{self.candidate.path.name} has passed its probation")
             self.candidate = None
@@ -224,4 +249,5 @@ class Adaptation:
         self.message = message
         self.progress = 0.0
         self.job = None
+        self.survey.stop()
         self._frames = 0

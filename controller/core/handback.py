@@ -16,7 +16,7 @@ from beamwarden.models.store.folder import Model
 from .limiter import Limiter
 
 SCORE_MARGIN = 0.8  # the rehearsed score must be under this, where 1 ends the policy's control
-MARGIN_SHARE = 0.6  # of the watchdog's margin, by which the policy may fall short of the present setting
+MARGIN_SHARE = 0.7  # of the watchdog's margin, by which the policy may fall short of the present setting
 POLICY_STEPS = 12  # on a faulty machine the policy can start well and then drift, misled by its own writes
 SETTLED = 1e-3  # of a step
 WAYPOINTS = np.linspace(0, 1, 8)[:, None]
@@ -56,7 +56,7 @@ class Handback:
     def consider(self, models: list[Model], setpoints: Array) -> Rehearsal | None:
         """Call for each frame that the twin steers. It rehearses one model in a frame, in their order."""
         self._countdown -= 1
-        if self._countdown > 0:
+        if self._countdown > 0 or not models:
             return None
         turn = min(-self._countdown, len(models) - 1)
         if turn == len(models) - 1:

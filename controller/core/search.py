@@ -53,12 +53,12 @@ class Search:
         centre = self._centre(setpoints)
         return self._probe.added_to(centre + scale * self._seeker.step(cost.value))
 
-    def steer(self, setpoints: Array, home: Array) -> Array:
-        """One step on the twin. The only dither is a rare probe."""
+    def steer(self, setpoints: Array, home: Array, aim: Array | None) -> Array:
+        """One step on the twin, as near to a survey's `aim` as the goal allows. The dither is a rare probe."""
         limiter = self._limiter
         centre = self._centre(setpoints)
         self._steps += 1
-        if self._steps % RETHINK_FRAMES == 0:
+        if self._steps % RETHINK_FRAMES == 0 and aim is None:
             self._valley = self._better_valley(centre, home)
         if self._valley is not None:
             if (waypoint := next_waypoint(limiter, centre, self._valley)) is not None:
@@ -66,7 +66,7 @@ class Search:
             self._valley = None
         low = limiter(setpoints, setpoints - 2 * limiter.step)
         high = limiter(setpoints, setpoints + 2 * limiter.step)
-        return self._probe.added_to(self.steering.step(centre, low, high))
+        return self._probe.added_to(self.steering.step(centre, low, high, aim))
 
     def best_near(self, setting: Array, steps: int) -> Array:
         """Where steering would get to, were it not for the step limit."""

@@ -69,6 +69,7 @@ class Supervisor:
         self._frames_since_write: float = math.inf
         self._search.restart()
         self._guard.restart()
+        self.adaptation.interrupt_survey()
         self.perception.pairing.forgive()
         self.resume()
 
@@ -135,7 +136,6 @@ class Supervisor:
         if not self.perception.can_guide() or (pairing.state is Lag.MEASURING and not is_shown):
             return Advice(None, self.beta, reason)
         if self.beta:
-            self.guide = Guide.NONE
             return Advice(self.model.policy(seen.profile), 1, reason)
         return self._steer(seen, setpoints, reason)
 
@@ -159,6 +159,9 @@ class Supervisor:
         if self._phase is Phase.POLICY and phase is Phase.SEARCH:
             self._search.restart()
             self._handback.begin(failed=self._probation > 0)
+        if phase is Phase.POLICY:
+            self.guide = Guide.NONE
+            self.adaptation.interrupt_survey()
         self._watchdog.reset()
         self._phase = phase
 
@@ -205,7 +208,7 @@ class Supervisor:
         if self._phase is Phase.WALK and self._walk_to is not None:
             return self._walk(seen, setpoints, self._walk_to)
         assert self._guard.home is not None
-        return Advice(self._search.steer(setpoints, self._guard.home), 0, reason)
+        return Advice(self._search.steer(setpoints, self._guard.home, self.adaptation.survey.aim), 0, reason)
 
     def _walk(self, seen: Assessment, setpoints: Array, goal: Array) -> Advice:
         waypoint = next_waypoint(self._limiter, setpoints, goal)
@@ -220,7 +223,6 @@ class Supervisor:
             self._handback.begin(failed=True)
             return Advice(None, 0, f"staying with ES: {cause}{self._next_try()}")
         self._enter(Phase.POLICY)
-        self.guide = Guide.NONE
         self._probation = self._settings.probation_frames
         reason = f"to RL: the machine is familiar again, score {seen.reading.score:.2f}"
         return Advice(self.model.policy(seen.profile), 1, reason)

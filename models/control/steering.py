@@ -14,7 +14,8 @@ from .bounded import bounded_minimum
 from .leverage import leverage
 from .margin import JumpWatch, Margin
 
-PULL = 6e-4  # penalty per squared beating away from the reference; settles what barely matters
+PULL = 9e-4  # penalty per squared beating away from the reference; settles what barely matters
+AIM_PULL = 10.0  # times that, towards an aim
 WALL_FILL = 0.75  # share of the aperture from which the beam is charged
 WALL_WEIGHT = 1.0  # on the excess, at each place
 SMOOTHING = 0.002  # an error's magnitude is rounded off below this
@@ -69,9 +70,12 @@ class Steering:
         pull = np.square(settings - self._reference) @ self._pull
         return Outlook(1 / (1 + penalty), fills.max(axis=(1, 2)), penalty + wall + pull)
 
-    def step(self, setting: Array, low: Array, high: Array) -> Array:
-        """A better setting between `low` and `high`."""
+    def step(self, setting: Array, low: Array, high: Array, aim: Array | None = None) -> Array:
+        """A better setting between `low` and `high`. Nearness to an `aim` counts as better too."""
         hessian, gradient = self._quadratic(setting)
+        if aim is not None:
+            hessian += np.diag(AIM_PULL * self._pull)
+            gradient += AIM_PULL * self._pull * (setting - aim)
         if not np.isfinite(hessian.sum() + gradient.sum()):
             return setting
         change = bounded_minimum(hessian, gradient, low - setting, high - setting)
@@ -80,6 +84,8 @@ class Steering:
         tried = np.clip(setting + SHARES[:, None] * change, low, high)
         assert self._response is not None
         costs = self.outlook(tried).cost + np.square(self._response.margin.at(tried)).sum(axis=1)
+        if aim is not None:
+            costs += np.square(tried - aim) @ (AIM_PULL * self._pull)
         self._response = None
         better: Array = tried[np.nan_to_num(costs, nan=np.inf).argmin()]
         return better

@@ -19,8 +19,6 @@ LARGEST_DOUBT = 0.5  # share of a size, an emittance or a zone's space charge; k
 OWN_WANDER = 0.5  # share of a healthy twin's wander, besides the covariance
 START_SHARE = 0.5  # control comes back to an adapted policy only at its own setting
 CENTRING_DRAWS = 24
-CENTRING_REACH = 3.0  # times training.action_range, in each pass
-CENTRING_PASSES = 3
 CENTRING_STEPS = 8
 
 
@@ -74,11 +72,8 @@ def fitted_regime(config: Config, fitted: FittedMachine, seed: int) -> Regime:
     regime = replace(
         nominal, machine=machine, doubt=doubt, errors=errors, wander=wander, start_share=START_SHARE
     )
-    tune = fitted.setpoints
-    for _ in range(CENTRING_PASSES):
-        tune = _best_tune(
-            Sampler(config, [seed, 0], about(tune, CENTRING_REACH * config.training.action_range))
-        )
+    # No further than the twin has surveyed: beyond that, its fit is a guess.
+    tune = _best_tune(Sampler(config, [seed, 0], about(fitted.setpoints, config.training.action_range)))
     return about(tune, config.training.action_range)
 
 

@@ -16,12 +16,17 @@ from beamwarden.models.estimation.twin import Twin
 from beamwarden.models.store.folder import load_model, save_model
 from beamwarden.models.store.job import RESULT
 
-SETTLE, SHADOW, PROBATION = 20, 8, 40
+SETTLE, SURVEY, SHADOW, PROBATION = 20, 12, 8, 40
 CONFIG = changed(
     line_config(adaptation="auto"),
     supervisor={
         "probation_frames": PROBATION,
-        "adaptation": {"settle_frames": SETTLE, "shadow_frames": SHADOW, "models": 2},
+        "adaptation": {
+            "settle_frames": SETTLE,
+            "survey_frames": SURVEY,
+            "shadow_frames": SHADOW,
+            "models": 2,
+        },
     },
 )
 ORIGINAL = load_model()
@@ -46,7 +51,9 @@ class Rig:
         return self.adaptation.stage
 
     def move_magnet(self):
-        self.twin.belief.mean[self.twin.parameters.columns.shifts.start] += 0.1
+        moved = self.twin.belief.mean.copy()
+        moved[self.twin.parameters.columns.shifts.start] += 0.1
+        self.twin._beliefs = [self.twin.belief._replace(mean=moved)]
 
     def train(self, **quality):
         assert Stage.TRAINING in (self.watch(1) for _ in range(10 * SETTLE))
@@ -86,7 +93,10 @@ def test_it_trains_only_for_a_machine_that_stands_still_and_that_the_model_does_
         rig.move_magnet()
         assert rig.watch(SETTLE - 1) is Stage.IDLE
     assert rig.watch(5 * SETTLE, Guide.MEASUREMENTS) is Stage.IDLE
-    assert rig.watch(SETTLE) is Stage.TRAINING
+    assert rig.watch(SETTLE) is Stage.SURVEY
+    assert rig.watch(3) is Stage.SURVEY
+    assert (rig.adaptation.survey.aim != CONFIG.line.references).all()
+    assert (rig.watch(SURVEY - 3), rig.adaptation.survey.aim) == (Stage.TRAINING, None)
     rig.move_magnet()
     assert (rig.watch(1), rig.adaptation.job) == (Stage.IDLE, None)
 
