@@ -39,6 +39,7 @@ class Handback:
         self._limiter = limiter
         self.wait = settings.handback_wait
         self._countdown = self.wait
+        self._turn = 0
 
     def begin(self, *, failed: bool) -> None:
         """ES has taken over. After a failed hand-back the next one waits longer."""
@@ -56,10 +57,11 @@ class Handback:
     def consider(self, models: list[Model], setpoints: Array) -> Rehearsal | None:
         """Call for each frame that the twin steers. It rehearses one model in a frame, in their order."""
         self._countdown -= 1
-        if self._countdown > 0 or not models:
+        if self._countdown > 0 or not models or not self._steering.has_settled:
             return None
-        turn = min(-self._countdown, len(models) - 1)
-        if turn == len(models) - 1:
+        turn = min(self._turn, len(models) - 1)
+        self._turn = (turn + 1) % len(models)
+        if self._turn == 0:
             self._countdown = self._settings.handback_wait
         found = self.rehearse(models[turn], setpoints)
         return found if found and found.shortfall <= MARGIN_SHARE * self._settings.watchdog_margin else None

@@ -25,7 +25,9 @@ FEEDBACK_BIAS = 6.0  # chi-square; steering answers the last frame's noise, whic
 LEARNING_RATE = 0.1
 VISIBLE = 16.0  # squared change of the readings, in noise units, below which the lag does not matter
 DECISIVE = 25.0  # chi-square
-UNANSWERED_FRAMES = 3
+STRIKE_FRAMES = 3
+STRIKES = 2
+MOST_STALE_FRAMES = 60
 USUAL_CHANCE = 0.02
 
 
@@ -46,7 +48,7 @@ class Pairing:
         self._settings = np.empty((0, 0))  # a row for each pulse, the newest first
         self._gaps = np.empty((0, 0))  # between setpoint and readback, likewise
         self._outputs = Outputs()
-        self._was_open = False
+        self._has_skipped = False
         self._count: int | None = None
         self.set_lag(lag)
 
@@ -60,8 +62,9 @@ class Pairing:
         self.forgive()
 
     def forgive(self) -> None:
-        """Control starts afresh."""
-        self._unanswered = 0
+        """Control starts afresh, or the readings have answered in time."""
+        self._stale_frames = 0  # in a row, which show a setting that was left longer ago than any lag
+        self._strikes = 0  # such runs
         self.frames_since_answer = 0
 
     @property
@@ -73,33 +76,47 @@ class Pairing:
     def longest_lag(self) -> int:
         """After this many frames, the measurements surely show a setting."""
         if self.state is Lag.MEASURING:
-            return LONGEST_LAG + UNANSWERED_FRAMES
+            return LONGEST_LAG + STRIKE_FRAMES + 1
         return int(np.flatnonzero(self._chances > USUAL_CHANCE)[-1])
 
     @property
-    def is_unanswered(self) -> bool:
-        """The readings still show a setting that the supplies left longer ago than any lag."""
-        return self._unanswered >= UNANSWERED_FRAMES
+    def is_overdue(self) -> bool:
+        """A step has not shown in time. It is waited for a little longer, and then another is tried."""
+        return 0 < self._stale_frames <= LONGEST_LAG
 
-    def pair(self, count: int, readings: Array, readbacks: Array, setpoints: Array) -> Paired:
+    @property
+    def is_unanswered(self) -> bool:
+        return self._strikes >= STRIKES or self._stale_frames >= MOST_STALE_FRAMES
+
+    def pair(self, count: int, readings: Array, readbacks: Array, setpoints: Array) -> Paired | None:
+        """None for a frame that cannot be paired: a large write may or may not have landed."""
         output = self._outputs.estimate(readbacks, setpoints)
         self._remember(count, output.setting, output.doubt)
-        is_comparable = not (output.is_open or self._was_open)  # with the last frame
-        self._was_open = output.is_open
         self.frames_since_answer += 1
         twin = self._twin
+        self._has_skipped = bool(
+            output.is_open and not self._has_skipped and self._effects(setpoints) > VISIBLE
+        )
+        if self._has_skipped:
+            return None
+
         settings = self._settings[: len(self._chances)]
         chances = self._chances
-        if is_comparable and self._matters(settings):
+        is_stale = False
+        if self._matters(settings):
             misfits = twin.misfits(readings, np.vstack([settings, twin.setting]))
             if misfits.min() < surprise_limit(int(np.isfinite(readings).sum())):
-                if misfits[-1] + DECISIVE < misfits[:-1].min():
-                    self._unanswered += 1
-                    return Paired(twin.setting, None)
-                chances = self._learn(misfits[:-1], misfits[-1])
-            elif self.state is Lag.MEASURING:
+                is_stale = misfits[-1] + DECISIVE < misfits[:-1].min()
+                chances = chances if is_stale else self._learn(misfits[:-1], misfits[-1])
+            elif self.state is Lag.MEASURING and not self._strikes:
                 # The twin foresaw another change, but a change it is: the step has arrived.
                 chances = self._learn(MOST_EVIDENCE * (settings == twin.setting).all(axis=1), 0.0)
+        self._stale_frames = self._stale_frames + 1 if is_stale else 0
+        if self._stale_frames == STRIKE_FRAMES:
+            self._strikes += 1
+            self._doubt_the_lag()
+        if is_stale:
+            return Paired(twin.setting, None)
 
         lag = int(chances.argmax())
         if chances[lag] > 1 - USUAL_CHANCE and not self._gaps[lag].any():
@@ -112,14 +129,21 @@ class Pairing:
         doubt = np.concatenate(doubts)
         return Paired(settings[lag].copy(), doubt if doubt.any() else None)
 
+    def _effects(self, settings: Array) -> Array:
+        """By how much each setting changes the readings from the last frame's: squared, in noise units."""
+        twin = self._twin
+        effects: Array = np.square((settings - twin.setting) @ twin.linear.by_setting.T).sum(axis=-1)
+        return effects / twin.noise_factor
+
     def _matters(self, settings: Array) -> bool:
         """Whether a likely setting differs visibly from the last frame's, or any does by far."""
-        twin = self._twin
-        effects = (
-            np.square((settings - twin.setting) @ twin.linear.by_setting.T).sum(axis=1) / twin.noise_factor
-        )
-        is_visible = effects > np.where(self._chances > UNSEEN_CHANCE, VISIBLE, 4 * VISIBLE)
-        return bool(is_visible.any()) and math.isfinite(twin.misfit)
+        is_visible = self._effects(settings) > np.where(self._chances > UNSEEN_CHANCE, VISIBLE, 4 * VISIBLE)
+        return bool(is_visible.any()) and math.isfinite(self._twin.misfit)
+
+    def _doubt_the_lag(self) -> None:
+        if self.state is not Lag.SET:
+            self.state = Lag.MEASURING
+            self._chances[:] = 1 / len(self._chances)
 
     def _remember(self, count: int, setting: Array, gaps: Array) -> None:
         """Pulses that were skipped are taken to have had this setting, since nothing was written in them."""
@@ -137,9 +161,9 @@ class Pairing:
     def _learn(self, misfits: Array, misfit_if_unmoved: float) -> Array:
         """The chance of each lag in this frame."""
         excess = misfits - misfits.min()
-        if misfit_if_unmoved > misfits.min() + DECISIVE:
+        if misfit_if_unmoved > misfits.min() + DECISIVE and not self._stale_frames:
             self.forgive()
-        if self.state is Lag.SET:
+        if self.state is Lag.SET or self._strikes:  # frozen readings fit a step that is taken back, too
             return self._chances
         now = _normalised(
             (self._chances + UNSEEN_CHANCE) * np.exp(-np.maximum(excess - FEEDBACK_BIAS, 0) / 2)

@@ -49,8 +49,9 @@ class Perception:
         readings = twin.sensors.read(frame.measured)
         if self._scatter.is_stale_repeat(readings):
             readings = np.full_like(readings, np.nan)
-        twin.update(readings, *self.pairing.pair(frame.count, readings, frame.readbacks, setpoints))
-        self._direct.note(readings[twin.belief.order], twin.usable)
+        if paired := self.pairing.pair(frame.count, readings, frame.readbacks, setpoints):
+            twin.update(readings, *paired)
+            self._direct.note(readings[twin.belief.order], twin.usable)
 
         if self.frames % DIAGNOSIS_FRAMES == 0:
             self._diagnose()

@@ -11,6 +11,7 @@ import numpy as np
 from beamwarden.models.arrays import Array
 from beamwarden.models.control.seeker import ExtremumSeeker
 from beamwarden.models.control.steering import Steering
+from beamwarden.models.estimation.twin import Trust
 
 from .limiter import Limiter
 from .pairing import Lag
@@ -22,7 +23,7 @@ LONGEST_STEPS = 20  # for which one is held
 EFFECT = 14.0  # change of all the readings together, in noise units
 ROUND = 8.0  # noise units by which a monitor's planes differ, below which a swap would hardly show
 UNROUNDING = 4.5  # noise units by which each plane of such a monitor is moved
-LARGEST = 0.6  # beating
+LARGEST = 0.4  # beating
 SIZE_WEIGHT = 1000.0  # squared noise units per squared beating
 COST_WEIGHT = 300.0  # squared noise units per unit of steering's cost
 
@@ -56,7 +57,7 @@ class Probe:
         if self._stage is Stage.HELD:
             if is_measuring or pairing.frames_since_answer < self._steps or self._steps > LONGEST_STEPS:
                 self.reset()
-        elif is_measuring or self._is_due():
+        elif (is_measuring or self._is_due()) and self._twin.trust is Trust.EXPLAINS:
             self.offset = self._limiter.reachable(centre, centre + self._draw(centre)) - centre
             self._twin.wants_check = False
             self._stage = Stage.HELD

@@ -54,7 +54,7 @@ class Search:
         return self._probe.added_to(centre + scale * self._seeker.step(cost.value))
 
     def steer(self, setpoints: Array, home: Array, aim: Array | None) -> Array:
-        """One step on the twin, as near to a survey's `aim` as the goal allows. The dither is a rare probe."""
+        """One step on the twin, as near to a survey's `aim` as the goal allows."""
         limiter = self._limiter
         centre = self._centre(setpoints)
         self._steps += 1

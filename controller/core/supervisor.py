@@ -121,6 +121,8 @@ class Supervisor:
         pairing = self.perception.pairing
         if pairing.is_unanswered:
             return Advice(None, self.beta, UNANSWERED, gave_up=True)
+        if pairing.is_overdue:
+            return Advice(None, self.beta)
         is_shown = self._frames_since_write > pairing.longest_lag
         self._guard.watch_loss(self._suspect_in_words())
         if self._guard.errand is not Errand.NONE:

@@ -1,5 +1,6 @@
 """Steps towards the best setting on the twin: Gauss-Newton on the goal's errors, within a box."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +23,7 @@ SMOOTHING = 0.002  # an error's magnitude is rounded off below this
 PROBE = 1e-4  # beating, for the goal's derivatives
 SMALL_STEP = 0.1  # beating; such a step needs no check on the nonlinear model
 STALE_CHANGE = 0.05  # of any size, after which the derivatives are taken anew
+SETTLED_STEP = 0.2  # beating
 SHARES = np.array([1.0, 0.7, 0.45, 0.25, 0.12, 0.05, 0.02, 0.0])  # of a step, tried side by side
 
 
@@ -51,6 +53,7 @@ class Steering:
         self._goal = goal
         self._reference = beamline.reference
         self.leverage = leverage(beamline)
+        self.has_settled = False  # whether the last step was small
         self._pull = PULL * self.leverage**2
         self._response: _Response | None = None
         self._places = np.union1d(goal.places, landmarks(config.line))
@@ -79,7 +82,9 @@ class Steering:
         if not np.isfinite(hessian.sum() + gradient.sum()):
             return setting
         change = bounded_minimum(hessian, gradient, low - setting, high - setting)
-        if np.square(self.leverage * change).sum() < SMALL_STEP**2:
+        size = math.sqrt(np.square(self.leverage * change).sum())
+        self.has_settled = size < SETTLED_STEP
+        if size < SMALL_STEP:
             return setting + change
         tried = np.clip(setting + SHARES[:, None] * change, low, high)
         assert self._response is not None

@@ -135,4 +135,5 @@ def _stretches(line: Line) -> tuple[Array, Array]:
 def _least_errors(config: Config) -> Array:
     source = config.line.source
     size = min(source.x, source.y)
-    return LEAST_ERROR * np.array([size, max(source.emittance_x, source.emittance_y) / size])
+    errors: Array = LEAST_ERROR * np.array([size, max(source.emittance_x, source.emittance_y) / size])
+    return errors

@@ -138,7 +138,7 @@ def test_while_the_lag_is_unknown_it_moves_and_waits():
 
 def test_a_lag_that_is_too_long_to_measure_is_a_fault_until_it_is_set():
     config = line_config(lag=20)
-    _, decisions = Spoiled(config).run(60)
+    _, decisions = Spoiled(config).run(120)
     assert decisions[-1].state is State.FAULT
     assert "machine.lag" in decisions[-1].message
     verdicts, _ = Spoiled(changed(config, machine={"lag": 20})).run(150)
@@ -179,7 +179,7 @@ def test_a_frozen_fit_with_fresh_noise_stops_the_writing(config, controller):
     loop.spoil = lambda frame: replace(
         bystander.frame_of(bystander.plant.pulse()), count=frame.count, readbacks=frame.readbacks
     )
-    verdicts, decisions = loop.run(220)
+    verdicts, decisions = loop.run(260)
     assert decisions[-1].state is State.FAULT
     assert "do not answer the magnets" in decisions[-1].message
     assert not any(verdict.is_loss for verdict in verdicts)

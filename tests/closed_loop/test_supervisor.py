@@ -57,8 +57,10 @@ def test_each_write_is_the_policys_until_es_takes_over_in_the_frame_of_the_fault
     np.testing.assert_array_equal(decision.write, MODEL.policy(decision.assessment.profile))
     loop.plant.displacements[5] = 0.2
     decision = decide(loop)
-    assert (decision.state, decision.beta, loop.core.supervisor.guide) == (State.ES, 0, Guide.TWIN)
+    assert (decision.state, decision.beta) == (State.ES, 0)
     assert "unfamiliar profile" in decision.message
+    assert decision.write is None  # one odd frame moves no magnet
+    assert (decide(loop).write is not None, loop.core.supervisor.guide) == (True, Guide.TWIN)
 
 
 def test_the_watchdog_catches_a_fault_that_looks_familiar():

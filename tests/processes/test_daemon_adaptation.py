@@ -9,7 +9,11 @@ from lab import wait_for
 
 from beamwarden.config.schema import MONITORS_FILE
 
-QUICK = "supervisor: {probation_frames: 60, adaptation: {settle_frames: 30, survey_frames: 90, shadow_frames: 20, %s}}"
+QUICK = """
+supervisor:
+  probation_frames: 60
+  adaptation: {settle_frames: 30, survey_frames: 90, shadow_frames: 20, %s}
+"""
 
 
 @pytest.fixture(scope="module")
