@@ -129,7 +129,8 @@ def _supply_columns(log: RunLog) -> list[str]:
 
 def _in_thousandths(values: Array) -> Array:
     """Rounded, or the digits that float32 never had would be written out."""
-    return (values.astype(float) / MILLI).round(5)
+    rounded: Array = (values.astype(float) / MILLI).round(5)
+    return rounded
 
 
 def _moment(seconds: object) -> str:

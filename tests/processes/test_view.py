@@ -68,7 +68,7 @@ def test_health_shows_while_too_few_monitors_hold_the_daemon(pair):
     pair.wait_for("BW:STATE", "IDLE")
 
 
-def test_the_lag_is_unknown_until_it_is_set_or_measured(pair):
+def test_the_lag_can_be_set_and_forgotten(pair):
     assert pair.get("BW:LAG") == -1
     assert pair.put("BW:LAG:SET", 3)
     assert pair.get("BW:LAG") == 3
@@ -78,8 +78,6 @@ def test_the_lag_is_unknown_until_it_is_set_or_measured(pair):
 
     assert pair.put("BW:LAG:SET", -1)
     assert pair.get("BW:LAG") == -1
-    pair.put("BW:MODE", "AUTO")
-    pair.wait_for("BW:LAG", 0)
 
 
 def test_a_moved_magnet_is_named_with_its_size_and_error_bar(pair):
@@ -89,6 +87,7 @@ def test_a_moved_magnet_is_named_with_its_size_and_error_bar(pair):
     pair.wait_for("BW:SUSPECT:SIZE", pytest.approx(0.3, abs=0.03))
     pair.wait_for("BW:Q06:FIT:DZ", pytest.approx(300, abs=30))
     pair.wait_for("BW:GUIDE", "TWIN")
+    pair.wait_for("BW:LAG", 0)  # the recovery's steps are large enough to show it
     assert 0 < pair.get("BW:SUSPECT:SIGMA") < 0.03
     assert 0 < pair.get("BW:Q06:FIT:DZ:SIGMA") < 30
     assert pair.get("BW:SUSPECT:DETAIL").endswith(" mm")

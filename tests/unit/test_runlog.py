@@ -13,6 +13,7 @@ from beamwarden.config import InputError, load_config
 from beamwarden.controller.cli import main
 from beamwarden.controller.core import Decision, Mode, State
 from beamwarden.controller.core.observation import Assessment
+from beamwarden.controller.daemon.restore_points import RestorePoint
 from beamwarden.controller.daemon.state_folder import StateFolder
 from beamwarden.controller.runlog import read_run_log
 from beamwarden.controller.runlog.store import Store
@@ -142,23 +143,23 @@ def test_export_overwrites_only_when_forced(tmp_path, capsys):
 
 def test_saved_setpoints_serve_only_their_own_pvs_and_are_never_lost(tmp_path):
     with StateFolder(tmp_path, CONFIG) as folder:
-        assert folder.load_setpoints() is None
-        folder.save_setpoints(SETPOINTS)
-        assert (folder.load_setpoints() == SETPOINTS).all()
+        assert folder.load_restore_points() == []
+        folder.save_restore_points([RestorePoint(1.7e9, SETPOINTS)])
+        assert (folder.load_restore_points()[0].raw == SETPOINTS).all()
     original = (tmp_path / "setpoints.json").read_text()
     with StateFolder(tmp_path, configured(tmp_path, 'machine: {prefix: "REAL:"}')) as folder:
-        assert folder.load_setpoints() is None
-        folder.save_setpoints(SETPOINTS * 2)
+        assert folder.load_restore_points() == []
+        folder.save_restore_points([RestorePoint(1.7e9, SETPOINTS * 2)])
     assert [kept.read_text() for kept in tmp_path.glob("setpoints-*.json")] == [original]
 
 
 @pytest.mark.parametrize("content", ["", "[]", '{"version": 1}', '{"version": "1", "magnets": 3}'])
 def test_damaged_saved_setpoints_are_not_used(tmp_path, content):
     (tmp_path / "setpoints.json").write_text(content)
-    assert StateFolder(tmp_path, CONFIG).load_setpoints() is None
+    assert StateFolder(tmp_path, CONFIG).load_restore_points() == []
 
 
 def test_newer_saved_setpoints_are_refused(tmp_path):
-    (tmp_path / "setpoints.json").write_text(json.dumps({"version": 2}))
-    with pytest.raises(InputError, match="version 2 is newer"):
-        StateFolder(tmp_path, CONFIG).load_setpoints()
+    (tmp_path / "setpoints.json").write_text(json.dumps({"version": 99}))
+    with pytest.raises(InputError, match="version 99 is newer"):
+        StateFolder(tmp_path, CONFIG).load_restore_points()
