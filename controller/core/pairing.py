@@ -80,6 +80,14 @@ class Pairing:
         return int(np.flatnonzero(self._chances > USUAL_CHANCE)[-1])
 
     @property
+    def is_waiting(self) -> bool:
+        """While the lag is unknown, a step that is large enough to mislead is given time to show."""
+        if self.state is not Lag.MEASURING or self._count is None:
+            return False
+        steps = self._settings[: self.longest_lag + 1] - self._settings[0]
+        return bool(self._effects(self._twin.setting + steps).max() > VISIBLE)
+
+    @property
     def is_overdue(self) -> bool:
         """A step has not shown in time. It is waited for a little longer, and then another is tried."""
         return 0 < self._stale_frames <= LONGEST_LAG
@@ -163,11 +171,13 @@ class Pairing:
         excess = misfits - misfits.min()
         if misfit_if_unmoved > misfits.min() + DECISIVE and not self._stale_frames:
             self.forgive()
-        if self.state is Lag.SET or self._strikes:  # frozen readings fit a step that is taken back, too
+        if self.state is Lag.SET:
             return self._chances
         now = _normalised(
             (self._chances + UNSEEN_CHANCE) * np.exp(-np.maximum(excess - FEEDBACK_BIAS, 0) / 2)
         )
+        if self._strikes:  # frozen readings also fit a step that is taken back, which proves no lag
+            return now
         if self.state is Lag.MEASURED:
             self._chances += LEARNING_RATE * (now - self._chances)
             return now

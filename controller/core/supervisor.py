@@ -15,7 +15,6 @@ from .guard import Errand, Guard
 from .handback import Handback
 from .limiter import Limiter
 from .observation import Advice, Assessment, Guide
-from .pairing import Lag
 from .perception import Perception
 from .search import Search
 from .walk import next_waypoint
@@ -135,7 +134,7 @@ class Supervisor:
         trust = self.perception.twin.trust
         if not self.beta and (trust is Trust.LOST or not may_steer):
             return self._seek(setpoints, reason, is_shown=is_shown, is_forced=not may_steer)
-        if not self.perception.can_guide() or (pairing.state is Lag.MEASURING and not is_shown):
+        if not self.perception.can_guide() or pairing.is_waiting:
             return Advice(None, self.beta, reason)
         if self.beta:
             return Advice(self.model.policy(seen.profile), 1, reason)
