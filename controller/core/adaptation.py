@@ -34,6 +34,7 @@ LONGEST_BACK_OFF = 256  # times `settle_frames`
 
 class Event(Enum):
     NEEDED = auto()
+    REFRESH = auto()  # the twin has now seen the settings of the policy itself, which no survey matches
     PASSED = auto()
     HELD = auto()  # for an operator
     FAILED = auto()
@@ -41,7 +42,7 @@ class Event(Enum):
 
 
 MOVES = {
-    Stage.IDLE: {Event.NEEDED: Stage.SURVEY},
+    Stage.IDLE: {Event.NEEDED: Stage.SURVEY, Event.REFRESH: Stage.TRAINING},
     Stage.SURVEY: {Event.PASSED: Stage.TRAINING, Event.FAILED: Stage.BACK_OFF, Event.OVERTAKEN: Stage.IDLE},
     Stage.TRAINING: {Event.PASSED: Stage.SHADOW, Event.FAILED: Stage.BACK_OFF, Event.OVERTAKEN: Stage.IDLE},
     Stage.SHADOW: {
@@ -84,6 +85,7 @@ class Adaptation:
         self.job: Job | None = None  # while it is TRAINING
         self.candidate: Model | None = None  # from SHADOW to PROBATION
 
+        self._occasion = Event.NEEDED  # of the present attempt
         self._jobs = 0
         self._frames = 0  # in this stage
         self._frames_under_es = 0.0
@@ -168,6 +170,7 @@ class Adaptation:
     def _start_if_needed(self, setpoints: Array, guide: Guide) -> None:
         is_needed = self._frames_under_es >= NEEDED_SHARE * min(self._settings.settle_frames, 500)
         if is_needed and guide is Guide.TWIN and self._steadiness.frames >= self._settle:
+            self._occasion = Event.NEEDED
             self._move(Event.NEEDED, "the model in use does not suit this machine: surveying it")
             self.survey.start(setpoints)
 
@@ -176,9 +179,9 @@ class Adaptation:
         if seen.summary.is_loss:
             self.fail("the survey met beam loss")
         elif self.progress >= 1:
-            self._order_training(setpoints)
+            self._order_training(Event.PASSED, setpoints, "training a model for this machine")
 
-    def _order_training(self, setpoints: Array) -> None:
+    def _order_training(self, event: Event, setpoints: Array, message: str) -> None:
         belief = self._twin.belief
         size = self._twin.parameters.case_size
         machine = {
@@ -190,7 +193,7 @@ class Adaptation:
             "locked": self._limiter.locked.astype(float),
         }
         self._jobs += 1
-        self._move(Event.PASSED, "training a model for this machine")
+        self._move(event, message)
         self.job = Job(self._jobs, {name: values.copy() for name, values in machine.items()})
 
     def _shadow(self, setpoints: Array) -> None:
@@ -205,7 +208,9 @@ class Adaptation:
         passed = [shortfall for shortfall in self._shortfalls if shortfall is not None]
         if len(passed) < SHADOW_SHARE * len(self._shortfalls):
             self.fail(f"in shadow, the new model suited only {len(passed)} of {len(self._shortfalls)} frames")
-        elif (shortfall := float(np.mean(passed))) > self._allowed_shortfall:
+        elif (shortfall := float(np.mean(passed))) > self._allowed_shortfall * (
+            self._occasion is Event.NEEDED
+        ):
             self.fail(f"in shadow, the new policy's reward fell short by {shortfall:.3f}")
         elif self.consent is Consent.APPROVE:
             self._move(Event.HELD, f"{self.candidate.path.name} has passed in shadow, and waits for approval")
@@ -228,11 +233,22 @@ class Adaptation:
         elif self._frames_under_es > PROBATION_SHARE * min(self._probation_frames, 500):
             self.fail("on probation, the new policy did not keep control")
         elif self._frames >= self._probation_frames:
-            self.shelf.keep(self.candidate)
-            self._settle = self._settings.settle_frames
-            self._wait = self._settings.settle_frames
-            self._move(Event.PASSED, f"{self.candidate.path.name} has passed its probation")
-            self.candidate = None
+            self._adopt(self.candidate)
+
+    def _adopt(self, model: Model) -> None:
+        """A first model is refreshed once, and the refreshed one takes its place."""
+        if self._occasion is Event.REFRESH:
+            self.shelf.discard(self.replaced)
+        self.shelf.keep(model)
+        self.candidate = None
+        self._settle = self._settings.settle_frames
+        self._wait = self._settings.settle_frames
+        passed = f"{model.path.name} has passed its probation"
+        self._move(Event.PASSED, passed)
+        if self._occasion is Event.NEEDED:
+            self._occasion = Event.REFRESH
+            centre = (model.policy.low + model.policy.high) / 2
+            self._order_training(Event.REFRESH, centre, f"{passed}; refining it")
 
     def _overtake(self, reason: str) -> None:
         if self.stage is not Stage.IDLE:

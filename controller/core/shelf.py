@@ -19,8 +19,11 @@ class Shelf:
             self.keep(model)
 
     def keep(self, model: Model) -> None:
-        others = [other for other in self.adapted if other is not model]
-        self.adapted = [*others, model][-self._room :]
+        self.discard(model)
+        self.adapted = [*self.adapted, model][-self._room :]
+
+    def discard(self, model: Model) -> None:
+        self.adapted = [other for other in self.adapted if other is not model]
 
     def by_preference(self) -> list[Model]:
         others = [self.original, *reversed(self.adapted)]

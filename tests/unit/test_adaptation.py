@@ -65,7 +65,9 @@ class Rig:
     def adopt(self):
         model = self.train()
         assert self.watch(SHADOW) is Stage.PROBATION
-        assert self.watch(PROBATION, Guide.NONE) is Stage.IDLE
+        assert self.watch(PROBATION, Guide.NONE) is Stage.TRAINING
+        self.move_magnet()  # overtakes the refresh
+        assert self.watch(1) is Stage.IDLE
         return model
 
     @property
@@ -129,6 +131,18 @@ def test_a_model_that_fails_on_probation_gives_way_to_the_last(rig, trouble):
     rig.train()
     assert (rig.watch(SHADOW), rig.in_use) == (Stage.PROBATION, "adapted-2")
     assert (rig.watch(PROBATION // 2, **trouble), rig.in_use) == (Stage.BACK_OFF, "adapted-1")
+
+
+@pytest.mark.parametrize(("shortfall", "kept"), [(-0.005, "adapted-2"), (0.002, "adapted-1")])
+def test_a_first_model_is_refreshed_once_and_replaced_only_by_a_better_one(rig, tmp_path, shortfall, kept):
+    rig.train()
+    rig.watch(SHADOW)
+    rig.watch(PROBATION, Guide.NONE)
+    rig.shortfall = shortfall
+    rig.train()
+    rig.watch(1, Guide.NONE)
+    assert rig.watch(SHADOW + 10 * PROBATION, Guide.NONE) is Stage.IDLE
+    assert (rig.in_use, stored(tmp_path)) == (kept, [kept])
 
 
 def test_a_model_waits_for_approval_if_operators_want_that(rig):
