@@ -93,19 +93,36 @@ training:
 limits:
   window: 3             # setpoints stay within this of the reference
   step: 0.2             # largest change in one write
-  magnets: {}           # exceptions, as in  Q05: {low: 4, high: 5, step: 0.05}  or  Q08: {locked: true}
+  walk_in: 0.5          # FAULT rather than step a magnet further than this into its window, while the beam is good
+  magnets: {}           # exceptions, as in  Q05: {low: 4, high: 5, step: 0.05, tolerance: 0.04, follow_frames: 300}
+                        # or  Q08: {locked: true}
 
 supervisor:
   rule: hybrid          # or paper: the 3-D Mahalanobis distance alone
   watchdog_frames: 8    # frames of poor reward in a row that take control from the policy
+  watchdog_margin: 0.015  # poor: the twin finds a setting nearby that is better by more than this
   handback_wait: 20     # frames under ES before a hand-back is tried; fourfold after each failure
   handback_wait_max: 1280
   probation_frames: 600 # a hand-back has failed if the policy loses control again within this
+  priors:               # how far the twin expects a healthy machine to be from its model: standard deviations
+    gain: 0.01            # share of a magnet's field
+    position: 0.002       # of a magnet, along the line
+    emittance: 0.05       # share of each emittance
+    neutralisation: 0.1   # share of each zone's space charge
+    monitor_scale: 0.01   # share of a monitor's reading
+  adaptation:           # training a new model on the twin, when the machine has changed for good
+    mode: auto            # or approve: an operator promotes each new model; or off
+    settle_frames: 180    # for which the fitted machine must stand still first
+    survey_frames: 180    # in which ES then tries other good settings, for the twin to learn from
+    training_seconds: 600 # after which the daemon gives a training up
+    training_frames: 600  # that a training takes in `evaluate` and `compare`
+    shadow_frames: 120    # in which the new model is scored, and writes nothing
+    models: 3             # adapted ones that are kept
 
 es:
   dither: 1             # scales the dither that is derived from the lattice
   gain: 1               # scales the gain k
-  patience: 150         # steps of worsening cost before ES falls back to its best setting
+  patience: 150         # steps between two checks of whether the beam is worse than at the start
 
 safety:
   readback_tolerance: 0.01  # a readback this close to its setpoint shows that setting
@@ -114,18 +131,21 @@ safety:
   resume_frames: 3      # good frames in a row that end a HOLD
   stale_seconds: 1      # HOLD when no new frame comes for this long
   put_seconds: 3        # FAULT when a live IOC leaves a put unanswered for this long
+  write_back_seconds: 0.25  # the longest that a driver takes to write a put back, rounded
 
 machine:                # where the daemon finds the machine
   prefix: "SIM:"        # goes before every name in this section
-  frame: BEAM:FRAME     # the packed frame; unused when waveforms are given
+  frame: BEAM:FRAME     # the packed frame; unused when waveforms or monitors are given
   waveforms: null       # or x, y, xp and yp, each as  {pv: BEAM:X, units: mm}
-  match_tolerance: 0    # seconds by which the four waveforms' timestamps may differ
-  setpoints: {pv: QUADS:SP, units: T/m}  # one array, or a pattern such as "{name}:SP"
+  match_tolerance: 0    # seconds by which the timestamps of one pulse may differ
+  setpoints: {pv: QUADS:SP, units: T/m}  # one array, or a pattern with {name}, {device} or {number:02d}
   readbacks: null       # likewise; null takes them from the packed frame
-  magnets: {}           # exceptions, as in  Q01: {setpoint: {pv: PS1:I, units: A, scale: 0.05, sign: -1}}
-  monitors: null        # or x and y, each as  {pv: "{name}:XRMS", units: mm}; then no profile is read
+  magnets: {}           # exceptions, as in  Q01: {setpoint: {pv: PS1:I, units: A, scale: 0.05, sign: -1}};
+                        # excitation: [[A, T/m], ...]  can take the place of scale
+  monitors: null        # or x and y, each as  {pv: "{name}:XRMS", units: mm}, and  own: {M10: {y: ...}};
+                        # then no profile is read
   lag: null             # pulses by which the measurements trail the readbacks; null measures it
-  permits: []           # as in  {pv: MPS:OK, ok: 1}
+  permits: []           # as in  {pv: MPS:OK, ok: 1}  or  {pv: BCM:I, min: 0.5}
 
 controller:
   prefix: "BW:"

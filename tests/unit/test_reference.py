@@ -6,22 +6,51 @@ from pathlib import Path
 import pytest
 from pydantic import BaseModel
 
-from beamwarden.config import load_config
+from beamwarden.config import Scenario, load_config
+from beamwarden.config.reader import read_yaml
+from beamwarden.config.schema import DEFAULT_FILE, MONITORS_FILE
 from beamwarden.controller.cli import main
 from beamwarden.controller.screens.pv_reference import pv_reference
 
 REFERENCE = (Path(__file__).parents[2] / "docs" / "reference.md").read_text(encoding="utf-8")
 
 
+def keys_of(config):
+    """Every dotted key. Those of the line and the PV map are described a level higher, in words."""
+    sections = {name: section for name, section in config if isinstance(section, BaseModel)}
+    keys = {f"{name}.{key}" for name, section in sections.items() for key, _ in section}
+    for name, section in config.supervisor:
+        if isinstance(section, BaseModel):
+            keys.remove(f"supervisor.{name}")
+            keys |= {f"supervisor.{name}.{key}" for key, _ in section}
+    return keys
+
+
 def test_the_pv_tables_are_the_generated_ones():
-    assert pv_reference(load_config()) in REFERENCE, "paste pvs.md from 'beamwarden screens --out DIR'"
+    advice = "paste pvs.md from 'beamwarden screens --config config/monitors.yaml --out DIR'"
+    assert pv_reference(load_config(MONITORS_FILE)) in REFERENCE, advice
 
 
 def test_the_config_keys_are_the_schemas():
-    sections = {name: section for name, section in load_config() if isinstance(section, BaseModel)}
-    keys = {f"{name}.{key}" for name, section in sections.items() for key, _ in section}
     chapter = REFERENCE.split("\n## Config\n")[1].split("\n## ")[0]
-    assert set(re.findall(r"`(\w+\.\w+)`", chapter)) == keys
+    assert set(re.findall(r"`(\w+(?:\.\w+)+)`", chapter)) == keys_of(load_config())
+
+
+def test_the_default_file_shows_every_key_with_its_schemas_default():
+    config = load_config()
+    shown = {".".join(map(str, path)) for path in read_yaml(DEFAULT_FILE).lines}
+    assert {key for key in keys_of(config) - shown if not key.startswith(("line.", "goal."))} == set()
+
+    sections = [section for _, section in config if isinstance(section, BaseModel)]
+    for section in sections:
+        for key, field in type(section).model_fields.items():
+            if section is not config.line and not field.is_required():
+                assert getattr(section, key) == field.default, key
+
+
+def test_every_key_of_a_scenario_is_listed():
+    chapter = REFERENCE.split("\n## Scenarios\n")[1].split("\n## ")[0]
+    assert set(Scenario.model_fields) - set(re.findall(r"`(\w+)`", chapter)) == {"version"}
 
 
 def test_every_command_is_listed_with_its_flags(capsys):
