@@ -1,44 +1,94 @@
-"""Does the pair hold 120 frames a second, with the run log on and every displayed PV watched?"""
+"""The loop's speed against another checkout: python benchmarks/frame_rate.py CHECKOUT
+
+Make the checkout with `git worktree add ../released 6bdf527`. It reads the profile; this one reads monitors.
+"""
 
 import argparse
 import os
+from pathlib import Path
 
 import numpy as np
+import psutil
 from hardware import describe_hardware
 from rig import between, open_lab, run_for
 
-from beamwarden.config import load_config
-from beamwarden.config.pvs import controller_pvs, machine_pvs
+from beamwarden.config.schema import MONITORS_FILE
 from beamwarden.controller.runlog import read_run_log
+
+DRIFT = "{frames: 100000, ramps: [{target: Q06.dz, points: [[0, 0.1], [4000, 1]]}]}"
+TIME_IT = """
+import time, timeit
+import numpy as np
+from beamwarden.config import load_config
+from beamwarden.models.beamline import Beamline
+line = Beamline(load_config().line)
+{}
+job()
+print(min(timeit.repeat(job, timer=time.process_time, number=500, repeat=9)) / 500 * 1e6)
+"""
+SOLVE = "job = line.solve"
+JACOBIAN = """
+from beamwarden.models.estimation.twin import Twin
+from beamwarden.config.schema import MONITORS_FILE
+twin = Twin(load_config(MONITORS_FILE))
+job = lambda: twin.parameters.linearise(twin.belief.mean, line.reference)
+"""
+
+
+def variables_for(lab, checkout):
+    if checkout is None:
+        return {}
+    (lab.folder / "other").mkdir()
+    (lab.folder / "other" / "beamwarden").symlink_to(checkout.resolve())
+    return {"PYTHONPATH": str(lab.folder / "other")}
+
+
+def microseconds(job, checkout=None):
+    with open_lab() as lab:
+        code = TIME_IT.format(job)
+        return float(lab.run("python", "-c", code, env=variables_for(lab, checkout), timeout=300).output)
+
+
+def time_loop(label, rate, seconds, *config, checkout=None):
+    """In AUTO, while a magnet moves. Returns the median time from frame to write."""
+    with open_lab() as lab:
+        env = variables_for(lab, checkout)
+        scenario = lab.config(DRIFT, "drift.yaml")
+        lab.start_ioc(*config, "--rate", rate, "--seed", 101, "--scenario", scenario, env=env)
+        daemon = lab.start_daemon(*config, env=env)
+        lab.wait_for("BW:STATE", "IDLE")
+        lab.put("SIM:SCENARIO", "file")
+        span = run_for(lab, "AUTO", seconds)
+        memory = psutil.Process(daemon.pid).memory_info().rss / 1e6
+        daemon.stop()
+        timeline = read_run_log(lab.state_dir).timeline
+    inside = between(timeline, span)
+    made = np.ptp(timeline.count[inside]) + 1
+    median, tail, worst = np.nanpercentile(timeline.cycle_ms[inside & timeline.wrote], [50, 99, 100])
+    print(
+        f"{label}: {1 - inside.sum() / made:.2%} skipped; frame to write: median {median:.2f} ms, "
+        f"99th percentile {tail:.2f} ms, worst {worst:.2f} ms; {memory:.0f} MB",
+        flush=True,
+    )
+    return median
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("checkout", type=Path)
     parser.add_argument("--rate", type=float, default=120)
-    parser.add_argument("--seconds", type=float, default=60, help="under each of RL, ES and AUTO")
-    args, config = parser.parse_args(), load_config()
-    watched = [f"BW:{pv.name}" for pv in controller_pvs(config)]
-    watched += [f"SIM:{pv.name}" for pv in machine_pvs(config) if pv.length < config.line.points]
-    with open_lab() as lab:
-        lab.start_ioc("--rate", args.rate, "--seed", 101)
-        daemon = lab.start_daemon()
-        lab.start("camonitor", "-w", 30, *watched).wait_for_output("BW:HEARTBEAT")
-        spans = {mode: run_for(lab, mode, args.seconds) for mode in ("RL", "ES")}
-        lab.put("SIM:SCENARIO", "moving-magnet")  # adds the diagnosis and the rehearsals of a hand-back
-        spans["AUTO, moving magnet"] = run_for(lab, "AUTO", args.seconds)
-        daemon.stop()
-        timeline = read_run_log(lab.state_dir).timeline
-    print(f"{describe_hardware()}; load {os.getloadavg()[0]:.1f}; {len(watched)} PVs watched")
-    for mode, span in spans.items():
-        inside = between(timeline, span)
-        made = np.ptp(timeline.count[inside]) + 1
-        written = inside & timeline.wrote
-        median, tail, worst = np.percentile(timeline.cycle_ms[written], [50, 99, 100])
-        print(
-            f"{mode}: {made / args.seconds:.1f} frames/s, {1 - inside.sum() / made:.2%} skipped, "
-            f"{written.sum() / made:.2%} written on; frame to write: "
-            f"median {median:.2f} ms, 99th percentile {tail:.2f} ms, worst {worst:.2f} ms"
-        )
+    parser.add_argument("--seconds", type=float, default=20)
+    args = parser.parse_args()
+    print(f"{describe_hardware()}; load {os.getloadavg()[0]:.1f}")
+
+    solve = microseconds(SOLVE, args.checkout)
+    jacobian = microseconds(JACOBIAN)
+    print(
+        f"the twin's sizes and Jacobian: {jacobian:.0f} us, or {jacobian / solve:.1f} solves of {solve:.0f} us"
+    )
+    theirs = time_loop("the other, from the profile", args.rate, args.seconds, checkout=args.checkout)
+    ours = time_loop("this one, from monitors", args.rate, args.seconds, "--config", MONITORS_FILE)
+    print(f"ratio of the medians: {ours / theirs:.2f}")
 
 
 if __name__ == "__main__":

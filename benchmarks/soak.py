@@ -10,6 +10,8 @@ import psutil
 from hardware import describe_hardware
 from rig import open_lab
 
+from beamwarden.config.schema import MONITORS_FILE
+
 SCENARIO_FRAMES = 8000
 WARM_UP = 2 * SCENARIO_FRAMES  # frames
 STOPPED_SECONDS = 30  # the servers have dropped the stopped subscriber by then, so another takes its place
@@ -36,11 +38,10 @@ def longest_gap(output, name):
 
 
 def soak(lab, frames):
+    config = "--config", lab.config(MONITORS_FILE.read_text() + "controller: {log_megabytes: 20}")
     processes = {
-        "IOC": lab.start_ioc("--rate", 0, "--seed", 103, "--scenario", "moving-magnet"),
-        "daemon": lab.start_daemon(
-            "--mode", "AUTO", "--config", lab.config("controller: {log_megabytes: 20}")
-        ),
+        "IOC": lab.start_ioc(*config, "--rate", 0, "--seed", 103, "--scenario", "moving-magnet"),
+        "daemon": lab.start_daemon(*config, "--mode", "AUTO"),
     }
     live = lab.start("camonitor", "-w", 30, "-tc", *LIVE)
     memory, visitors, faults, stopped, replace_at = [], 0, 0, None, 0.0

@@ -126,10 +126,10 @@ def main():
     seconds = median_seconds(jobs)
     for name, value in seconds.items():
         print(f"{name:32}{value * 1e6:10.1f} us a profile")
-    print(f"DOP853 over single call: {seconds['DOP853'] / seconds['single call']:.0f} (target: 800)")
+    print(f"DOP853 over single call: {seconds['DOP853'] / seconds['single call']:.0f}")
     for case in ("", ", into new memory"):
         ratio = seconds[f"single call{case}"] / seconds[f"batch{case}"]
-        print(f"Batch rate over single calls{case}: {ratio:.2f} (target: 2)")
+        print(f"Batch rate over single calls{case}: {ratio:.2f}")
 
 
 if __name__ == "__main__":
