@@ -83,9 +83,7 @@ def main():
 
     solve = microseconds(SOLVE, args.checkout)
     jacobian = microseconds(JACOBIAN)
-    print(
-        f"the twin's sizes and Jacobian: {jacobian:.0f} us, or {jacobian / solve:.1f} solves of {solve:.0f} us"
-    )
+    print(f"sizes and Jacobian: {jacobian:.0f} us, or {jacobian / solve:.1f} solves of {solve:.0f} us")
     theirs = time_loop("the other, from the profile", args.rate, args.seconds, checkout=args.checkout)
     ours = time_loop("this one, from monitors", args.rate, args.seconds, "--config", MONITORS_FILE)
     print(f"ratio of the medians: {ours / theirs:.2f}")
