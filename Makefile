@@ -9,7 +9,7 @@ demo: .venv/has-product
 	@"$(BIN)/beamwarden" demo $(ARGS)
 
 test: lint
-	OMP_NUM_THREADS=1 "$(BIN)/pytest" -n $(WORKERS)
+	OMP_NUM_THREADS=1 "$(BIN)/pytest" -n $(WORKERS) --dist loadfile
 
 # mypy cannot follow setuptools' package-dir, so it sees the tree through a link named after the package.
 lint: .venv/has-tools

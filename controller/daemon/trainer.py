@@ -1,4 +1,4 @@
-"""Runs one adaptation in a process of its own, at the lowest priority, so that it cannot hold up the loop."""
+"""Runs one adaptation in a process of its own, at low priority, so that it cannot hold up the loop."""
 
 import asyncio
 import contextlib
@@ -11,7 +11,7 @@ from pathlib import Path
 from beamwarden.config.errors import RunError
 
 MODULE = "beamwarden.models.training.adaptation_job"
-LOWEST_PRIORITY = 19
+LOW_PRIORITY = 10  # lower still, and a busy computer would never finish a training
 FIRST_TO_BE_KILLED = "1000"  # when the computer runs out of memory
 LONGEST_LAST_WORDS = 200  # characters
 
@@ -52,7 +52,7 @@ async def run_trainer(folder: Path, seconds: float, progress: Callable[[float], 
 
 def _demote(pid: int) -> None:
     with contextlib.suppress(OSError):
-        os.setpriority(os.PRIO_PROCESS, pid, LOWEST_PRIORITY)
+        os.setpriority(os.PRIO_PROCESS, pid, LOW_PRIORITY)
     with contextlib.suppress(OSError):
         Path(f"/proc/{pid}/oom_score_adj").write_text(FIRST_TO_BE_KILLED)
 

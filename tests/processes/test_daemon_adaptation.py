@@ -36,7 +36,7 @@ def is_gone(process):
 
 def test_control_goes_on_when_the_trainer_is_killed(pair):
     trainer = trainer_of(pair.daemon)
-    wait_for(lambda: trainer.nice() == 19, "a low priority")
+    wait_for(lambda: trainer.nice() >= 10, "a low priority")
     trainer.kill()
     logged_event(pair, "adaptation", "the trainer was killed")
     wait_for_writes(pair)
