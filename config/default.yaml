@@ -144,12 +144,14 @@ machine:                # where the daemon finds the machine
                         # excitation: [[A, T/m], ...]  can take the place of scale
   monitors: null        # or x and y, each as  {pv: "{name}:XRMS", units: mm}, and  own: {M10: {y: ...}};
                         # then no profile is read
+  measurements: null    # a site's own source, in place of those PVs, as in  {kind: camera}; see docs/extending.md
   lag: null             # pulses by which the measurements trail the readbacks; null measures it
   permits: []           # as in  {pv: MPS:OK, ok: 1}  or  {pv: BCM:I, min: 0.5}
 
 controller:
   prefix: "BW:"
   model: null           # a model folder, relative to this file; null is the shipped one
+  policy: null          # a site's own, in place of the model's, as in  {kind: matrix}; see docs/extending.md
   status_rate: 20       # updates of the status PVs per second; a change of state goes out at once
   log_megabytes: 200    # the run log drops its oldest rows beyond this
   access: {hosts: null, users: null}  # who may write: lists of addresses and of names; null is anyone

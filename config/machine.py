@@ -3,9 +3,10 @@
 from collections import Counter
 from typing import Annotated, NamedTuple, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, ValidationInfo, field_validator, model_validator
 
 from .line import Line
+from .plug_ins import OwnMeasurements
 from .signals import GradientSignal, PVName, Signal, SizeSignal, SlopeSignal
 from .validation import KeyProblem, Section, Whole, suggest
 
@@ -81,12 +82,26 @@ class Machine(Section):
     readbacks: GradientSignal | None
     magnets: dict[str, MagnetSignals]
     permits: list[Permit]
-    monitors: MonitorSignals | None = None
+    measurements: OwnMeasurements | None = None  # a site's own source, in place of the PVs of the beam
+    monitors: MonitorSignals | None = None  # not None wherever the frames hold sizes
     lag: Annotated[Whole, Field(ge=0, le=100)] | None = None  # pulses; None: measure it
+
+    @field_validator("monitors")
+    @classmethod
+    def _follow_the_source(cls, given: MonitorSignals | None, info: ValidationInfo) -> MonitorSignals | None:
+        own = info.data.get("measurements")
+        if own is None:
+            return given
+        if given not in (None, MonitorSignals()):
+            raise ValueError("machine.measurements takes the place of these PVs; give one or the other")
+        return MonitorSignals() if own.gives == "sizes" else None
 
     def require_fit(self, line: Line) -> None:
         line.require_known(self.magnets, "machine", "magnets")
-        self._require_monitors_fit(line)
+        if self.measurements:
+            self._require_source_fit(line)
+        else:
+            self._require_monitors_fit(line)
 
         for role in ("setpoint", "readback"):
             try:
@@ -95,6 +110,8 @@ class Machine(Section):
                 raise KeyProblem(str(error), "machine", "magnets") from None
             if shared := _first_repeated(pvs):
                 raise KeyProblem(f"{shared} is the {role} of two magnets", "machine", "magnets")
+            if not pvs and self.measurements:
+                raise KeyProblem("a site's own source needs machine.readbacks too", "machine", "measurements")
             if not pvs and self.waveforms:
                 raise KeyProblem("separate waveforms need machine.readbacks too", "machine", "waveforms")
             if not pvs and self.monitors:
@@ -123,7 +140,7 @@ class Machine(Section):
 
     def monitor_signals(self, line: Line) -> list[MonitorSignal]:
         """A PV with its full name for each plane that a monitor measures."""
-        if self.monitors is None:
+        if self.monitors is None or self.measurements:
             return []
 
         signals = []
@@ -139,6 +156,13 @@ class Machine(Section):
                 named = signal.named(self.prefix, monitor.name, monitor.device, i + 1)
                 signals.append(MonitorSignal("xy".index(plane), i, named))
         return signals
+
+    def _require_source_fit(self, line: Line) -> None:
+        if self.waveforms:
+            cause = "machine.measurements takes the place of these PVs; give one or the other"
+            raise KeyProblem(cause, "machine", "waveforms")
+        if self.monitors and not line.monitors:
+            raise KeyProblem("sizes need monitors; list them in line.monitors", "machine", "measurements")
 
     def _require_monitors_fit(self, line: Line) -> None:
         if self.monitors is None:

@@ -97,6 +97,13 @@ class Config(Section):
         self.goal.require_fit(self.line)
         return self
 
+    @model_validator(mode="after")
+    def _own_policy_is_not_adapted(self) -> Self:
+        if self.controller.policy and self.supervisor.adaptation.mode != "off":
+            cause = "a site's own policy cannot be adapted; set supervisor.adaptation.mode to off"
+            raise KeyProblem(cause, "controller", "policy")
+        return self
+
     def magnet_limits(self) -> list[MagnetLimits]:
         return [self.limits.magnets.get(name.lower(), MagnetLimits()) for name in self.line.names]
 

@@ -6,6 +6,7 @@ from typing import Annotated
 from pydantic import Field
 
 from .machine import Prefix
+from .plug_ins import OwnPolicy
 from .validation import Positive, Section, Whole
 
 
@@ -25,6 +26,7 @@ class Simulator(Section):
 class Controller(Section):
     prefix: Prefix
     model: Path | None
+    policy: OwnPolicy | None = None  # a site's own, in place of the model's
     status_rate: Annotated[float, Field(ge=1, le=1000)]
     log_megabytes: Annotated[float, Field(ge=1, le=1e6)]
     access: Access

@@ -4,6 +4,7 @@ import asyncio
 import os
 import time
 
+from beamwarden.config.machine import Machine
 from beamwarden.config.schema import Config
 from beamwarden.controller.core import Frame
 
@@ -13,6 +14,7 @@ from .client import Client
 from .monitors import MonitorSource
 from .profiles import ProfileSource
 from .setpoints import Listener, Setpoints
+from .site_source import SiteSource
 
 TICK = 0.1  # s
 POLL_WAIT = 0.005  # s for which a frame waits for the readbacks that had to be asked
@@ -30,8 +32,7 @@ class MachineLink:
         self._wake = asyncio.Event()
         self._last_write: asyncio.Task[None] | None = None
 
-        source = MonitorSource if machine.monitors else ProfileSource
-        self.frames: MonitorSource | ProfileSource = source(config, self._wake.set)
+        self.frames = _source_for(machine)(config, self._wake.set)
         self.setpoints = Setpoints(config, listener)
         self.permits = {Channel(machine.prefix + own.pv): own for own in machine.permits}
 
@@ -95,3 +96,9 @@ class MachineLink:
         if time.monotonic() - self.frames.arrived > self._stale_seconds:
             return self.frames.why_stale()
         return None
+
+
+def _source_for(machine: Machine) -> type[MonitorSource | ProfileSource | SiteSource]:
+    if machine.measurements:
+        return SiteSource
+    return MonitorSource if machine.monitors else ProfileSource

@@ -5,10 +5,12 @@ from pathlib import Path
 
 import numpy as np
 
+from beamwarden.config.errors import InputError
 from beamwarden.config.schema import Config
 from beamwarden.models.control.gate import Detector, Gate, LatentReference
 from beamwarden.models.control.mlp import Tensors
 from beamwarden.models.control.policy import Policy
+from beamwarden.models.control.site_policy import SitePolicy
 from beamwarden.models.control.vae import Vae
 
 from .manifest import Manifest
@@ -28,6 +30,18 @@ class Model:
         points = manifest.line.points
         self.policy = Policy(parts["policy"], points)
         self.detectors = {name: build_detector(parts[name], points) for name in parts if name != "policy"}
+
+    def take_own_policy(self, config: Config) -> None:
+        """Put the site's policy in the trained one's place, if the config names one. Raises `InputError`."""
+        if config.controller.policy is None:
+            return
+        if self.manifest.preset == "adapted":
+            raise InputError(f"{self.path}: an adapted model cannot be used with controller.policy")
+        self.policy = SitePolicy(config, self.policy)
+
+    @property
+    def has_own_policy(self) -> bool:
+        return isinstance(self.policy, SitePolicy)
 
     def gate_for(self, rule: str = "hybrid") -> Gate:
         """The gate of the supervisor rule `hybrid` or `paper`."""

@@ -75,7 +75,7 @@ def test_each_goal_on_the_page_can_be_tuned_for(lab, config, monkeypatch):
         config.write_text(re.sub(r"(?m)^goal:.*\n(  .*\n)+", f"goal: {goal}\n", imported))
         return load_config(config)
 
-    goals = re.findall(r"\{kind: (?:twiss|spot|aspect).*\}", PAGE)
+    goals = re.findall(r"\{kind: (?:twiss|spot|aspect).*\}", PAGE + (DOCS / "extending.md").read_text())
     assert len(goals) == 3
     for goal in goals:
         before = state(goal)
