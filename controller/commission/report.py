@@ -126,7 +126,7 @@ class Report:
         sensors = self._sensors
         responses = self._responses
         signals = self._config.machine.monitor_signals(self._config.line)
-        for i, name in enumerate(self._config.line.monitor_names if signals else ()):
+        for i, name in enumerate(self._config.line.monitor_names if self._config.machine.monitors else ()):
             own = sensors.monitor == i
             if responses.is_stuck[own].any():
                 yield f"{name} is stuck"

@@ -149,6 +149,8 @@ class Adaptation:
         self._move(Event.FAILED, f"{reason}; control goes on, and the next try is in {self._wait} frames")
 
     def allow(self, consent: Consent) -> None:
+        if consent is not Consent.OFF and self.shelf.original.has_own_policy:
+            raise ValueError("a site's own policy is not adapted")
         self.consent = consent
         if consent is Consent.OFF:
             self._overtake("adaptation was switched off")
@@ -169,7 +171,10 @@ class Adaptation:
 
     def _start_if_needed(self, setpoints: Array, guide: Guide) -> None:
         is_needed = self._frames_under_es >= NEEDED_SHARE * min(self._settings.settle_frames, 500)
-        if is_needed and guide is Guide.TWIN and self._steadiness.frames >= self._settle:
+        if is_needed and not self.shelf.original.gate_for("hybrid").detector.vae.is_dense:
+            self.allow(Consent.OFF)
+            self.message = "a model with the paper's convolutional VAE cannot be adapted; adaptation is OFF"
+        elif is_needed and guide is Guide.TWIN and self._steadiness.frames >= self._settle:
             self._occasion = Event.NEEDED
             self._move(Event.NEEDED, "the model in use does not suit this machine: surveying it")
             self.survey.start(setpoints)

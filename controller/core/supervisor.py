@@ -120,7 +120,7 @@ class Supervisor:
         pairing = self.perception.pairing
         if pairing.is_unanswered:
             return Advice(None, self.beta, UNANSWERED, gave_up=True)
-        if pairing.is_overdue:
+        if pairing.is_overdue or not self.perception.twin.usable.any():
             return Advice(None, self.beta)
         is_shown = self._frames_since_write > pairing.longest_lag
         self._guard.watch_loss(self._suspect_in_words())
@@ -137,8 +137,18 @@ class Supervisor:
         if not self.perception.can_guide() or pairing.is_waiting:
             return Advice(None, self.beta, reason)
         if self.beta:
-            return Advice(self.model.policy(seen.profile), 1, reason)
+            return Advice(self._follow_policy(seen, setpoints), 1, reason)
         return self._steer(seen, setpoints, reason)
+
+    def _follow_policy(self, seen: Assessment, setpoints: Array) -> Array:
+        """From outside its range, as after a change of model, the way to its setting is the straight one."""
+        policy = self.model.policy
+        target = policy(seen.profile)
+        step = self._limiter.step
+        if ((setpoints < policy.low - step) | (setpoints > policy.high + step)).any():
+            waypoint = next_waypoint(self._limiter, setpoints, target)
+            return target if waypoint is None else waypoint
+        return target
 
     def _switch(self, seen: Assessment, setpoints: Array, forced_beta: int | None) -> str:
         """Set beta for this frame, but for a hand-back. Returns the reason for a change."""

@@ -138,6 +138,7 @@ class Twin:
         present = self.watch.fresh(readings)
         self.setting = setting
         if not present.any():
+            self.usable = present
             return
         scaled = np.where(present, self.sensors.in_noise_units(readings), 0.0)
         seen = Observation(scaled, present, np.full(len(scaled), self.noise_factor), setting, doubt)

@@ -40,6 +40,7 @@ def load_model(path: str | Path | None = None, config: Config | None = None) -> 
         raise InputError(f"{folder}: the model is damaged: its parts do not fit ({error!r:.200})") from None
     if config:
         _require_match(manifest, config, "the shipped model" if path is None else f"{folder}: this model")
+        model.take_own_policy(config)
     return model
 
 

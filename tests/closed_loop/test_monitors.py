@@ -107,6 +107,18 @@ def test_too_few_monitors_hold_and_are_named_until_they_return():
     assert loop.run(10)[1][-1].write is not None
 
 
+@pytest.mark.parametrize("controller", ["es", "twin"])
+def test_frames_without_any_reading_move_nothing_and_leave_no_trace(controller):
+    loop = Spoiled(controller=controller)
+    loop.run(40)
+    loop.spoil = lambda frame: replace(frame, sizes=np.nan * frame.sizes)
+    assert writes(loop.run(8)[1]) == 0
+    before = loop.plant.setpoints
+    loop.spoil = lambda frame: frame
+    loop.run(10)
+    assert (loop.plant.setpoints != before).any()
+
+
 def test_slow_and_single_plane_monitors_count_as_good():
     monitors = [
         one.model_dump() | {"planes": "x" if one.name == "M02" else "xy"} for one in CONFIG.line.monitors
