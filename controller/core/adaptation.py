@@ -172,8 +172,7 @@ class Adaptation:
     def _start_if_needed(self, setpoints: Array, guide: Guide) -> None:
         is_needed = self._frames_under_es >= NEEDED_SHARE * min(self._settings.settle_frames, 500)
         if is_needed and not self.shelf.original.gate_for("hybrid").detector.vae.is_dense:
-            self.allow(Consent.OFF)
-            self.message = "a model with the paper's convolutional VAE cannot be adapted; adaptation is OFF"
+            self.message = "a model with the paper's convolutional VAE cannot be adapted"
         elif is_needed and guide is Guide.TWIN and self._steadiness.frames >= self._settle:
             self._occasion = Event.NEEDED
             self._move(Event.NEEDED, "the model in use does not suit this machine: surveying it")

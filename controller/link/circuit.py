@@ -73,6 +73,16 @@ class Circuit(asyncio.Protocol):
         self._channels[channel.cid] = channel
         self.send(ca.CreateChanRequest(channel.name, channel.cid, VERSION))
 
+    def reopen(self, channel: Channel) -> None:
+        """Subscriptions end first: some servers keep those of a cleared channel, and then post nothing."""
+        kinds = {channel.cid: ca.ChannelType.TIME_DOUBLE}
+        if channel.on_limits:
+            kinds[channel.cid + _PROPERTIES] = ca.ChannelType.CTRL_DOUBLE
+        self.send(*(ca.EventCancelRequest(kind, channel.sid, number) for number, kind in kinds.items()))
+        self.send(ca.ClearChannelRequest(channel.sid, channel.cid))
+        channel.sid = None
+        self.attach(channel)
+
     def ask(self, channel: Channel, request: Callable[[int], Any], answer: asyncio.Future[Any]) -> None:
         self._ioid = (self._ioid + 1) % 2**31
         self._questions[self._ioid] = channel, answer

@@ -2,8 +2,6 @@
 
 from typing import cast
 
-import caproto as ca
-
 from .channel import Channel
 from .circuit import Circuit
 
@@ -13,7 +11,4 @@ class SetpointChannel(Channel):
         """Clear the channel and create it anew. An IOC then drops a put that it has not begun, unanswered."""
         if self.circuit is None or self.sid is None:
             return
-        circuit = cast(Circuit, self.circuit)
-        circuit.send(ca.ClearChannelRequest(self.sid, self.cid))
-        self.sid = None
-        circuit.attach(self)
+        cast(Circuit, self.circuit).reopen(self)

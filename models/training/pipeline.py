@@ -1,5 +1,6 @@
 """From a config to a model folder: policy, VAEs, thresholds and measured quality."""
 
+import contextlib
 import math
 import platform
 from collections.abc import Iterator
@@ -42,6 +43,17 @@ TRAINING, VALIDATION, TEST = range(3)
 _LIBRARIES = ("beamwarden", "torch", "stable-baselines3", "gymnasium", "numpy", "numba")
 
 
+@contextlib.contextmanager
+def _flushing_denormals() -> Iterator[None]:
+    """Adam's moments underflow, and denormal arithmetic is slow. The caller gets its own arithmetic back."""
+    torch.set_flush_denormal(True)
+    try:
+        yield
+    finally:
+        torch.set_flush_denormal(False)
+
+
+@_flushing_denormals()
 def train(
     config: Config,
     preset: Preset,
@@ -56,7 +68,6 @@ def train(
     out = out.resolve()
     require_free(out)
     _require_device(device)
-    torch.set_flush_denormal(True)  # Adam's moments underflow, and denormal arithmetic is slow
     sections = config.model_dump(mode="json", include=set(TRAINED_ON))
     recipe = {"seed": seed, "preset": asdict(preset), "config": sections}
     checkpoints = Checkpoints(out.with_name(out.name + ".partial"), recipe, progress)
