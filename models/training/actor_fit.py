@@ -115,4 +115,4 @@ def mean_costs(sampler: Sampler, policies: Sequence[Tensors], episodes: int) -> 
     cost = SettingCost(sampler)
     starts = sampler.draw(episodes)
     ends = [settled(sampler, starts, Policy(tensors, sampler.config.line.points)) for tensors in policies]
-    return [float(cost(cases, cost.worst_jumps(cases)).mean()) for cases in ends]
+    return [float(cost(cases, cases.machines).cost.mean()) for cases in ends]

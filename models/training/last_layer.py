@@ -14,7 +14,7 @@ PULL = 1e-4  # on the squared departure from the tune, before the tanh; settles 
 FIRST_ROUNDING = 0.05  # of the penalty's corners; it shrinks to the last in equal ratios
 LAST_ROUNDING = 0.001
 FIRST_DAMPING = 0.02
-STEP_SHARES = (1.6, 0.8, 0.3, 0.1)  # tried in turn; the rounded corners make a whole step too short
+STEP_SHARES = (1.3, 0.6, 0.2, 0.05)  # tried in turn; the rounded corners make a whole step too short
 LARGEST_START = 0.9  # of an action; nearer to 1, its tanh would be too flat to leave
 
 
@@ -39,19 +39,19 @@ class LastLayer:
 
     def improve(self, basis: Array, share_done: float) -> float:
         """One step, if any lowers the mean cost. Returns that cost."""
-        cases = Cases(self._machines, self.settings(basis))
-        jumps = self._cost.worst_jumps(Cases(self._doubted, cases.setpoints))
 
-        def mean_cost(change: Array | float) -> float:
+        def tried(change: Array | float) -> tuple[float, Array]:
             pull = PULL * np.square(basis @ (self.weights + change)).sum(axis=1)
-            changed = Cases(self._machines, self.settings(basis, change))
-            return float(np.mean(self._cost(changed, jumps) + pull))
+            costs = self._cost(Cases(self._machines, self.settings(basis, change)), self._doubted)
+            return float(np.mean(costs.cost + pull)), costs.jumps
 
+        before, jumps = tried(0.0)
         rounding = FIRST_ROUNDING * (LAST_ROUNDING / FIRST_ROUNDING) ** share_done
-        step = self._step(basis, self._cost.expand(cases, jumps, rounding))
-        before = mean_cost(0.0)
+        step = self._step(
+            basis, self._cost.expand(Cases(self._machines, self.settings(basis)), jumps, rounding)
+        )
         for share in STEP_SHARES:
-            after = mean_cost(share * step)
+            after, _ = tried(share * step)
             if after < before:
                 self.weights = self.weights + share * step
                 self.damping *= 0.4 / min(share, 1) ** 2

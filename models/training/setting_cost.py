@@ -16,10 +16,15 @@ from beamwarden.models.optics.boundaries import landmarks
 from .dataset import Cases, Sampler
 
 CLEARANCE = 0.9  # share of the aperture that a beam may fill after the worst jump of the source
-WALL_WEIGHT = 2.0  # on the square of the share by which it fills more
-WATCHED_JUMPS = 4  # the worst for each setting; the charge is for these
+WALL_WEIGHT = 1.0  # on the square of the share by which it fills more
+WATCHED_JUMPS = 8  # the worst for each setting; only these steer a step
 PROBE = 1e-4  # of an action, for the derivatives of a goal's errors
 CHUNK_VALUES = 100_000  # derivatives worked on at once, so that they stay in the cache
+
+
+class Costs(NamedTuple):
+    cost: Array  # of each case
+    jumps: Array  # (jumps, cases, numbers): machines with the sources nearest the wall, the worst last
 
 
 class Quadratic(NamedTuple):
@@ -46,27 +51,23 @@ class SettingCost:
         self._allowed = np.maximum(CLEARANCE, self._fills(designed).max(axis=0))
         self._jumps = self._corners(sampler.regime.machine[beamline.columns.source])
 
-    def worst_jumps(self, cases: Cases) -> Array:
-        """Each case's machine, with the sources that would come nearest the wall: (jumps, cases, numbers)."""
+    def __call__(self, cases: Cases, doubted: Array) -> Costs:
+        """The margin to the wall is judged on the machines `doubted`, one for each case."""
+        beams = self._beamline.sample(self._sampler.as_solved(cases), self._goal.places)
+        cost = np.log1p(self._goal.errors(beams).penalty())
+
         columns = self._beamline.columns.source
-        rows = self._sampler.as_solved(cases)
+        rows = self._sampler.as_solved(Cases(doubted, cases.setpoints))
         nearness = []
         for source in self._jumps:
             rows[:, columns] = source
-            nearness.append(self._excess(rows).max(axis=(1, 2)))
+            excess = self._excess(rows)
+            nearness.append(excess.max(axis=(1, 2)))
+            cost += np.log1p(WALL_WEIGHT * np.square(np.maximum(excess, 0)).sum(axis=(1, 2)))
 
-        machines = np.tile(cases.machines, (WATCHED_JUMPS, 1, 1))
-        machines[:, :, columns] = self._jumps[np.argsort(nearness, axis=0)[-WATCHED_JUMPS:]]
-        return machines
-
-    def __call__(self, cases: Cases, jumps: Array) -> Array:
-        beams = self._beamline.sample(self._sampler.as_solved(cases), self._goal.places)
-        cost: Array = np.log1p(self._goal.errors(beams).penalty())
-        for machines in jumps:
-            rows = self._sampler.as_solved(Cases(machines, cases.setpoints))
-            excess = np.maximum(self._excess(rows), 0)
-            cost += np.log1p(WALL_WEIGHT * np.square(excess).sum(axis=(1, 2)))
-        return cost
+        jumps = np.tile(doubted, (WATCHED_JUMPS, 1, 1))
+        jumps[:, :, columns] = self._jumps[np.argsort(nearness, axis=0)[-WATCHED_JUMPS:]]
+        return Costs(cost, jumps)
 
     def expand(self, cases: Cases, jumps: Array, rounding: float) -> Quadratic:
         """By Gauss and Newton. The corner of an error's magnitude is rounded off within `rounding`."""
