@@ -69,7 +69,7 @@ def main():
 
     sampler = Sampler(config, args.seed)
     ends = settled(sampler, sampler.draw(2000), model.policy)
-    after_jump = Cases(SettingCost(sampler).worst_jumps(ends)[-1], ends.setpoints)
+    after_jump = Cases(SettingCost(sampler)(ends, ends.machines).jumps[-1], ends.setpoints)
     judge = Judge(config)
     fills = [judge(sampler.beamline.profile(case)).fill for case in sampler.as_solved(after_jump)]
     print(f"2000 settings, after the worst jump of the source: at most {max(fills):.3f} of the aperture")

@@ -1,4 +1,7 @@
-"""The paper's DDPG settings, changed one at a time: python benchmarks/paper_ddpg.py [VARIANT...]"""
+"""The paper's DDPG settings, with some changed: python benchmarks/paper_ddpg.py [VARIANT...]
+
+A variant names the settings to change, as in discount+critic. The networks are small, to save time.
+"""
 
 import argparse
 from dataclasses import replace
@@ -14,14 +17,14 @@ from beamwarden.models.training.presets import PAPER
 from beamwarden.models.training.quality import policy_quality, settled
 from beamwarden.models.training.rounds import Tally, no_progress, rounds
 
-VARIANTS = {
+CHANGES = {
     "paper": {},
-    "discount-0": {"discount": 0.0},
-    "rates-x10": {"actor_rate": 1e-4, "critic_rate": 1e-3},
-    "noise-x3": {"noise": 0.3},
-    "discount-0-rates-x10": {"discount": 0.0, "actor_rate": 1e-4, "critic_rate": 1e-3},
-    "discount-0-critic-x10": {"discount": 0.0, "critic_rate": 1e-3},
+    "discount": {"discount": 0.0},
+    "critic": {"critic_rate": 3e-3},
+    "actor": {"actor_rate": 1e-4},
+    "noise": {"noise": 0.3},
 }
+VARIANTS = ["paper", "discount", "critic", "discount+critic"]
 EPISODES = 200
 SATURATED = 0.97  # of an action's range
 
@@ -40,25 +43,28 @@ def measure(config, learner, seed):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("variants", nargs="*", default=list(VARIANTS), help=", ".join(VARIANTS))
-    parser.add_argument("--updates", type=int, default=8000)
-    parser.add_argument("--every", type=int, default=2000, help="updates between measurements")
+    parser.add_argument("variants", nargs="*", default=VARIANTS, help=", ".join(CHANGES))
+    parser.add_argument("--hidden", type=int, nargs="+", default=[64, 64], help="the preset has 400 300")
+    parser.add_argument("--updates", type=int, default=9000)
+    parser.add_argument("--every", type=int, default=3000, help="updates between measurements")
     parser.add_argument("--seed", type=int, default=0)
     args = parser.parse_args()
-    if unknown := set(args.variants) - set(VARIANTS):
-        parser.error(f"unknown variant {min(unknown)}")
+    if unknown := set("+".join(args.variants).split("+")) - set(CHANGES):
+        parser.error(f"unknown setting {min(unknown)}")
     torch.set_flush_denormal(True)
     config = load_config()
 
     for name in args.variants:
-        plan = replace(PAPER.ddpg, updates=args.updates, **VARIANTS[name])
+        changes = {key: value for part in name.split("+") for key, value in CHANGES[part].items()}
+        layers = tuple(args.hidden)
+        plan = replace(PAPER.ddpg, updates=args.updates, actor=layers, critic=layers, **changes)
         learner = DdpgLearner(config, plan, args.seed, "cpu")
         tally = Tally()
         for _ in rounds("policy", learner, tally, args.seed, no_progress):
             if tally.updates % args.every == 0 or tally.updates == args.updates:
                 loss = f"critic's loss {tally.losses[-1][1]:.2g}"
                 print(
-                    f"{name:22}{tally.updates:7} updates: {measure(config, learner, args.seed)}, {loss}",
+                    f"{name:28}{tally.updates:7} updates: {measure(config, learner, args.seed)}, {loss}",
                     flush=True,
                 )
 
