@@ -13,8 +13,8 @@ SETTINGS = {
 }
 
 
-def summarise(setting, controller, name, seed):
-    config = line_config(**SETTINGS[setting], adaptation="auto")
+def summarise(setting, controller, name, adaptation, seed):
+    config = line_config(**SETTINGS[setting], adaptation=adaptation)
     return play(config, load_scenario(name, config.line), controller, seed).summary()
 
 
@@ -22,6 +22,7 @@ def main():
     parser = arguments(__doc__, seed=1000, seeds=5)
     parser.add_argument("settings", nargs="*", metavar="SETTING", help=", ".join(SETTINGS))
     parser.add_argument("--controller", action="append", help="may be repeated (default: hybrid)")
+    parser.add_argument("--adaptation", choices=["auto", "off"], default="auto")
     args = parser.parse_args()
     seeds = range(args.seed, args.seed + args.seeds)
     rows = [
@@ -30,7 +31,8 @@ def main():
         for controller in args.controller or ["hybrid"]
         for name in SHIPPED_SCENARIOS
     ]
-    results = run_all(summarise, [(*row, seed) for row in rows for seed in seeds], args.workers)
+    jobs = [(*row, args.adaptation, seed) for row in rows for seed in seeds]
+    results = run_all(summarise, jobs, args.workers)
     for row in rows:
         runs = [next(results) for _ in seeds]
         column = {key: np.array([run[key] for run in runs]) for key in runs[0]}
