@@ -98,6 +98,10 @@ class Echoes:
         self._before_put = self.value
         self._sent_at = now
 
+    def is_ambiguous(self, monitored: Values) -> bool:
+        """The last monitor again, though reads have moved on: a late post, or the old value put back."""
+        return monitored == self._monitored and monitored != self.value
+
     def monitored(self, values: Values, now: float) -> None:
         self._forget_old(now)
         before = self._monitored if self._due else self.value
@@ -167,8 +171,9 @@ class Echoes:
 
     def settle(self) -> None:
         """Every doubt has been dealt with."""
-        if self.theirs is not None:  # it may have been a write-back after all: hold a new trial
-            self._write_back_credit = max(1, self._write_back_credit)
+        if self.theirs is not None:
+            if self._exact_echoes <= WRITE_BACK_MISSES:  # so soon that it may be a write-back: a new trial
+                self._write_back_credit = max(1, self._write_back_credit)
             self._exact_echoes = 0
         self.phase = Phase.STEADY
         self.theirs = None

@@ -160,6 +160,8 @@ class SetpointPV:
             self._lose_value(may_be_written=not sample.invalid)  # someone has put a short array
         elif self.echoes is None:
             self._find_value(_values(sample.values))
+        elif self.echoes.is_ambiguous(_values(sample.values)):
+            self.read()
         else:
             self.echoes.monitored(_values(sample.values), asyncio.get_running_loop().time())
         self._on_change(self)

@@ -160,9 +160,6 @@ def test_write_backs_are_waited_for_at_the_first_put_and_then_while_they_come():
         echoes.end_write()
     assert phases == [Phase.LISTENING] * WRITE_BACK_MISSES + [Phase.SHOWN]
 
-    play("monitor 9", echoes).settle()
-    assert play("put 2, monitor 2", echoes).phase is Phase.LISTENING
-
 
 def test_monitors_are_trusted_only_while_they_echo_at_once():
     assert not after_exact_puts(PROMPT_ECHOES - 1).is_prompt
@@ -193,3 +190,16 @@ def test_a_late_monitor_that_takes_a_settled_pv_back_to_our_value_is_someone_els
 def test_a_value_that_is_posted_again_under_a_deadband_is_no_write():
     echoes = play("put 2, read 2, end, monitor 1")
     assert (echoes.value, echoes.in_doubt) == ((2,), False)
+
+
+@pytest.mark.parametrize(("plain_puts", "is_theirs"), [(1, False), (WRITE_BACK_MISSES + 1, True)])
+def test_only_a_change_right_after_the_first_puts_reopens_the_trial_of_write_backs(plain_puts, is_theirs):
+    echoes = after_exact_puts(plain_puts)
+    play("monitor 50", echoes).settle()
+    echoes.excuse()
+    assert any(play("put 51, monitor 51, monitor 51.001", echoes).moved) == is_theirs
+
+
+def test_a_repeated_monitor_is_ambiguous_only_once_a_read_has_shown_another_value():
+    assert not play("monitor 1").is_ambiguous((1.0,))
+    assert play("read 2").is_ambiguous((1.0,))
