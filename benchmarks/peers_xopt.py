@@ -1,112 +1,111 @@
-"""Xopt's optimisers as tuners of the simulated line. Each sees one number a frame, from the noisy profile."""
-
-import math
-from dataclasses import dataclass
+"""Xopt's optimisers as tuners of the simulated line. Each sees one number: the cost of our ES."""
 
 import numpy as np
 import torch
-from gpytorch.kernels import RBFKernel
-from gpytorch.likelihoods import GaussianLikelihood
 from xopt import VOCS
 from xopt.generators.bayesian import UpperConfidenceBoundGenerator
-from xopt.generators.bayesian.models.standard import StandardModelConstructor
-from xopt.generators.bayesian.turbo import OptimizeTurboController
 from xopt.generators.sequential import ExtremumSeekingGenerator, NelderMeadGenerator
-from xopt.numerical_optimizer import LBFGSOptimizer
 
 from beamwarden.models.control.cost import CostFunction
-from beamwarden.models.goal.paper import summarise
+from beamwarden.models.estimation.direct import DirectView
+from beamwarden.models.estimation.twin import Twin
+from beamwarden.models.goal.judge import Judge
+
+REACH = 3.0  # T/m from the reference tune to each bound
+DITHER = 0.02  # T/m
+ES_GAIN = 8.0
+SIMPLEX_EDGE = 0.14  # T/m
 
 
-@dataclass(frozen=True, kw_only=True)
-class Peer:
-    """What a user would set for any of the optimisers."""
-
-    objective: str = "cost"  # that of our ES; or "penalty", the logarithm of the reward's own
-    reach: float = 3.0  # T/m from the reference tune to each bound
-
-    def tuner(self, config, plant, *, reference_first=False):
-        """A function from a pulse to the next setpoints."""
-        cost, names, reference = CostFunction(config), config.line.names, plant.beamline.reference
-        bounds = {name: [g - self.reach, g + self.reach] for name, g in zip(names, reference, strict=True)}
-        start = reference if reference_first else plant.setpoints
-        generator = self.generator(VOCS(variables=bounds, objectives={"f": "MINIMIZE"}), start)
-
-        def advise(pulse):
-            if reference_first and pulse.count == 1:
-                return reference
-            summary = summarise(pulse.profile, config.line.pipe_radius)
-            if self.objective == "cost":
-                value = cost(pulse.profile, summary, plant.setpoints).value
-            else:
-                value = math.log(summary.penalty(config.reward))
-            generator.ingest([dict(zip(names, plant.setpoints, strict=True)) | {"f": value}])
-            (candidate,) = generator.generate(1)
-            return [candidate[name] for name in names]
-
-        return advise
+def default_es(vocs, _start):
+    return ExtremumSeekingGenerator(vocs=vocs)
 
 
-@dataclass(frozen=True, kw_only=True)
-class ExtremumSeeking(Peer):
-    k: float
-    dither: float  # T/m
-
-    def generator(self, vocs, _start):
-        return ExtremumSeekingGenerator(vocs=vocs, k=self.k, oscillation_size=self.dither / self.reach)
+def gentle_es(vocs, _start):
+    return ExtremumSeekingGenerator(vocs=vocs, k=ES_GAIN, oscillation_size=DITHER / REACH)
 
 
-@dataclass(frozen=True, kw_only=True)
-class NelderMead(Peer):
-    edge: float  # T/m, of the first simplex
-    adaptive: bool = False
+def default_simplex(vocs, start):
+    return _past_the_start(NelderMeadGenerator(vocs=vocs, initial_point=_named(vocs, start)))
 
-    def generator(self, vocs, start):
-        corners = np.vstack([start, start + self.edge * np.eye(len(start))])
-        generator = NelderMeadGenerator(
-            vocs=vocs,
-            adaptive=self.adaptive,
-            initial_point=dict(zip(vocs.variable_names, start, strict=True)),
-            initial_simplex=dict(zip(vocs.variable_names, corners.T.tolist(), strict=True)),
+
+def small_simplex(vocs, start):
+    corners = np.vstack([start, start + SIMPLEX_EDGE * np.eye(len(start))])
+    generator = NelderMeadGenerator(
+        vocs=vocs,
+        adaptive=False,
+        initial_point=_named(vocs, start),
+        initial_simplex=_named(vocs, corners.T.tolist()),
+    )
+    return _past_the_start(generator)
+
+
+def default_bayesian(vocs, _start):
+    torch.manual_seed(0)
+    return UpperConfidenceBoundGenerator(vocs=vocs)
+
+
+def local_bayesian(vocs, _start):
+    torch.manual_seed(0)
+    return UpperConfidenceBoundGenerator(vocs=vocs, turbo_controller="optimize")
+
+
+PEERS = {
+    "es-default": default_es,
+    "es-gentle": gentle_es,
+    "simplex-default": default_simplex,
+    "simplex-small": small_simplex,
+    "bayesian-default": default_bayesian,
+    "bayesian-local": local_bayesian,
+}
+
+
+class Tuner:
+    """Walks to each point that the optimiser asks for, within the step limit, and measures it there."""
+
+    def __init__(self, make_generator, config, plant):
+        self._plant = plant
+        self._step_limit = config.limits.step
+        goal = Judge(config).goal
+        parameters = Twin(config).parameters
+        self._sensors = parameters.sensors
+        self._view = DirectView(config, parameters, goal.places)
+        self._cost = CostFunction(config, goal)
+
+        lowest, highest = np.transpose(config.line.ranges)
+        reference = plant.beamline.reference
+        bounds = np.transpose([np.maximum(reference - REACH, lowest), np.minimum(reference + REACH, highest)])
+        self._names = config.line.names
+        variables = dict(zip(self._names, bounds.tolist(), strict=True))
+        self._generator = make_generator(
+            VOCS(variables=variables, objectives={"f": "MINIMIZE"}), plant.setpoints
         )
-        generator.generate(1)  # it asks for the start first, which need not be measured twice
-        return generator
+        self._target = plant.setpoints
+
+    def step(self):
+        pulse = self._plant.pulse()
+        if np.allclose(pulse.readbacks, self._target, rtol=0, atol=1e-9):
+            self._target = self._ask(self._measure(pulse))
+        setpoints = self._plant.setpoints
+        self._plant.write(np.clip(self._target, setpoints - self._step_limit, setpoints + self._step_limit))
+        return pulse
+
+    def _measure(self, pulse):
+        readings = self._sensors.read(pulse.sizes)
+        self._view.note(readings, np.isfinite(readings))
+        return self._cost(self._view.beam(pulse.sizes, pulse.readbacks), pulse.readbacks).value
+
+    def _ask(self, cost):
+        self._generator.ingest([dict(zip(self._names, self._target, strict=True)) | {"f": cost}])
+        (candidate,) = self._generator.generate(1)
+        return np.array([candidate[name] for name in self._names])
 
 
-class _FixedNoise(StandardModelConstructor):
-    noise: float
-
-    def get_likelihood(self, *_):
-        likelihood = GaussianLikelihood()
-        likelihood.noise = self.noise
-        return likelihood
+def _named(vocs, values):
+    return dict(zip(vocs.variable_names, values, strict=True))
 
 
-@dataclass(frozen=True, kw_only=True)
-class Bayesian(Peer):
-    """Upper confidence bound in a trust region. The kernel is tuned beforehand, not fitted in the run."""
-
-    beta: float
-    region: float  # T/m, the side of the first trust region
-    lengthscale: float  # T/m
-    noise: float  # as a share of the variance of the values seen
-
-    def generator(self, vocs, start):
-        torch.manual_seed(0)
-        kernel = RBFKernel(ard_num_dims=len(start))
-        kernel.lengthscale = self.lengthscale / (2 * self.reach)
-        region = OptimizeTurboController(
-            vocs=vocs,
-            length=self.region / (2 * self.reach),
-            failure_tolerance=100,  # a region that shrinks sooner did worse
-            center_x=dict(zip(vocs.variable_names, start, strict=True)),
-            restrict_model_data=False,
-        )
-        return UpperConfidenceBoundGenerator(
-            vocs=vocs,
-            beta=self.beta,
-            turbo_controller=region,
-            gp_constructor=_FixedNoise(noise=self.noise, covar_modules={"f": kernel}, train_model=False),
-            # No time limit, so that the counts do not depend on the computer's load.
-            numerical_optimizer=LBFGSOptimizer(n_restarts=2, max_iter=25, max_time=None),
-        )
+def _past_the_start(generator):
+    """A simplex asks for the start first, which need not be measured twice."""
+    generator.generate(1)
+    return generator

@@ -106,7 +106,7 @@ def main():
     jobs |= {f"core, {mode}": partial(core_seconds, mode) for mode in (Mode.RL, Mode.ES, Mode.AUTO)}
     jobs["diagnosis"] = diagnosis_seconds
     print(describe_hardware())
-    print("CPU time a frame and peak memory, then their growth at ten times the ... (target: at most 10)")
+    print("CPU time a frame and peak memory, then their growth at ten times the ...")
     print(f"{'':12}{'LANSCE':>22}" + "".join(f"{name:>16}" for name in FACTORS))
     for name, job in jobs.items():
         seconds = np.median([[job(*line) for line in lines] for _ in range(ROUNDS)], axis=0)
