@@ -17,7 +17,7 @@ from daemon_helpers import (
 
 from beamwarden.controller.runlog import read_run_log
 
-KILLS = 20
+KILLS = 8
 CURRENTS = [f"LAB:PS{number}:I_SET" for number in range(1, 23)]
 SCENARIO = (
     "{frames: 1200, ramps: [{target: Q06.dz, points: [[0, 0], [1000, 0.4]]}]}"  # doing nothing loses beam

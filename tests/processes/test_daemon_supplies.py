@@ -124,10 +124,13 @@ def test_a_driver_that_writes_the_value_back_rounded_is_no_operator_but_an_opera
     for name in ("Q02", "Q05"):
         site.change(f"{name}:BACK.B", grid, 0.0)
         site.wait_for(f"BW:{name}:SP", lambda value: value not in REFERENCE.values())
+    site.stop_daemon()  # a driver is what it is from the daemon's first put on
+    site.use(CONFIG)
+    site.wait_for("BW:STATE", "IDLE")
     site.put("BW:MODE", "RL")
     assert_goes_on_tuning(site, 15)
 
-    site.put("LAB:Q05:SET", theirs := round(4.4 / grid) * grid)
+    site.put("LAB:Q05:SET", theirs := round(4.7 / grid) * grid)  # beyond any rounding of ours
     wait_for_message(site, "IDLE", "Q05 written by someone else")
     assert site.get("LAB:Q05:OUT") == theirs
 

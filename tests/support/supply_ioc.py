@@ -34,13 +34,15 @@ def add_supply(builder, name, value):
     builder.records.ao(f"{name}:SET", VAL=value, PINI="YES", DRVL=-8, DRVH=8, OUT=to_output, SIOL=to_output)
     builder.records.calc(f"{name}:MON", INPA=f"LAB:{name}:OUT CPP", CALC="A+B")
     builder.records.calcout(
+        f"{name}:DELAY", INPA=f"LAB:{name}:SET CP", CALC="1", ODLY=0.01, OUT=f"LAB:{name}:BACK.PROC"
+    )
+    builder.records.calcout(
         f"{name}:BACK",
-        INPA=f"LAB:{name}:SET CP",
+        INPA=f"LAB:{name}:SET NPP",  # read after the delay, so that it undoes nobody's newer put
         CALC="B>0&&A!=NINT(A/B)*B",
         OCAL="NINT(A/B)*B",
         OOPT="When Non-zero",
         DOPT="Use OCAL",
-        ODLY=0.01,
         OUT=f"LAB:{name}:SET CA",
     )
     return output
