@@ -16,7 +16,7 @@ from beamwarden.controller.runlog import read_run_log
 
 STEPS = {"Q06:DZ": (1, 0), "Q13:GAIN": (0.7, 1)}
 TRIP = {"Q13:GAIN": (0, 1)}
-STEP_FRAMES = 240
+STEP_FRAMES = 500
 STAYING = {"Q06": ("Q06.dz", 0, 1), "Q14": ("Q14.dz", 0, 1), "Q13": ("Q13.gain", 1, 0.7)}
 DRIFT_FRAMES = 500
 ALONE_FRAMES = 1000
