@@ -16,6 +16,8 @@ from .twin import Trust, Twin
 
 HEALTHY_SPREADS = 4.5  # within which a departure is no fault
 ERROR_BARS = 2.0  # by which it must be beyond that
+MEDIAN_SPREADS = 0.6745  # the median magnitude of a normal error
+MOST_WIDENING = 2.0
 TEXT_LENGTH = 39  # of an EPICS string
 _SOURCE_WORDS = {
     "source.x": ("X", "mm"),
@@ -60,8 +62,8 @@ class Suspects:
         self._monitors = config.line.monitors
         causes = twin.causes
         self._healthy = np.full(len(causes.listed), np.inf)
-        magnets = causes.of_kind(Kind.GAIN, Kind.POSITION)
-        self._healthy[magnets] = HEALTHY_SPREADS * causes.spread[magnets]
+        self._magnets = causes.of_kind(Kind.GAIN, Kind.POSITION)
+        self._healthy[self._magnets] = HEALTHY_SPREADS * causes.spread[self._magnets]
         reach = source_reach(twin.beamline.source, config.familiar)
         for i in causes.of_kind(Kind.SOURCE):
             self._healthy[i] = max(reach[causes.listed[i].columns[0]], causes.spread[i]) + causes.spread[i]
@@ -73,7 +75,9 @@ class Suspects:
         if not (np.abs(departures) > self._healthy).any():
             return []
         errors = twin.causes.errors(twin.belief.covariance)
-        found = np.flatnonzero(np.abs(departures) > np.hypot(self._healthy, ERROR_BARS * errors))
+        healthy = self._healthy.copy()
+        healthy[self._magnets] *= self._widening(departures)
+        found = np.flatnonzero(np.abs(departures) > np.hypot(healthy, ERROR_BARS * errors))
         ranked = found[np.argsort(-self._effects(found, departures))] if len(found) > 1 else found
         return [
             Suspect(self._in_words(twin.causes.listed[i], float(departures[i])), float(errors[i]))
@@ -100,6 +104,12 @@ class Suspects:
         if monitors and len(both := f"{diagnosis.text}; {monitors[0].text}") <= TEXT_LENGTH:
             diagnosis = diagnosis._replace(text=both)
         return Suspect(diagnosis, faults[0].error)
+
+    def _widening(self, departures: Array) -> float:
+        """What the model lacks, such as soft edges, is blamed on every magnet. A fault must stand out."""
+        in_spreads = departures[self._magnets] / self._twin.causes.spread[self._magnets]
+        scatter = float(np.median(np.abs(in_spreads))) / MEDIAN_SPREADS
+        return min(max(scatter, 1.0), MOST_WIDENING)
 
     def _effects(self, causes: Indices, departures: Array) -> Array:
         """How far mending each cause alone would move the readings, at the reference tune."""

@@ -80,6 +80,11 @@ def test_a_healthy_machine_has_no_suspect_and_the_band_holds_the_true_envelope()
     assert 0.8 < np.mean(inside) < 0.998
 
 
+def test_soft_edges_that_a_full_profile_shows_make_no_magnet_a_suspect():
+    run = evaluate(PROFILE, MODEL, scenario(1000, jumps={"every": 100}), "hybrid", seed=14)
+    assert run.suspects == []
+
+
 @pytest.mark.parametrize(
     ("monitor", "fault"),
     [("M05", "stuck"), ("M10", "dead"), ("M07", "spiking"), ("M06", "swapped"), ("M10", "swapped")],
