@@ -7,6 +7,8 @@ import os
 import sys
 from pathlib import Path
 
+from threadpoolctl import threadpool_limits
+
 from beamwarden.config import load_config
 from beamwarden.config.modes import Mode
 from beamwarden.config.pvs import MODES
@@ -38,17 +40,23 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
-        os.environ.setdefault(variable, "1")  # idle BLAS threads spin, and take a core from the IOC
+    keep_to_one_blas_thread()
     log_to_stderr()
     asyncio.run(_serve(args))
+
+
+def keep_to_one_blas_thread() -> None:
+    """Idle BLAS threads spin, and take a core from the IOC."""
+    threadpool_limits(1)  # for NumPy, which is loaded already
+    for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
+        os.environ[variable] = "1"  # for SciPy, which is not
 
 
 async def _serve(args: argparse.Namespace) -> None:
     stop = stop_event()
     config = load_config(args.config)
 
-    # Imported late: NumPy must find the variables above set, and a bad config should fail at once.
+    # Imported late, so that a bad config fails at once.
     from beamwarden.controller.daemon.loop import Daemon
     from beamwarden.controller.daemon.state_folder import StateFolder
     from beamwarden.models.store.folder import load_model
