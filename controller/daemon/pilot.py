@@ -51,7 +51,7 @@ class Pilot:
         if decision.write is not None:
             chosen = self._points.chosen
             self._setpoints.write(decision.write, chosen.raw if chosen else None, decision.only)
-        elif self._link.permit_obstacle():
+        elif not self._has_leave():
             self._setpoints.delivery.recall()
         elif decision.state in (State.HOLD, State.FAULT):
             self._setpoints.delivery.withdraw()
@@ -109,6 +109,10 @@ class Pilot:
 
     def put_failed(self, reason: str) -> None:
         self._core.fail(reason)
+
+    def _has_leave(self) -> bool:
+        is_asked_to = self._core.mode.controls or self._core.state is State.RESTORE
+        return is_asked_to and not self._link.permit_obstacle()
 
     def _decide_tuning(self, found: Frame | str) -> Decision:
         obstacle = (

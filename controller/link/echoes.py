@@ -114,8 +114,8 @@ class Echoes:
             self._catch_up_to(values, before)
         elif values == self.sent and self.phase is not Phase.SENT and self._ours_is_due:
             return  # a read has overtaken it, and found the put written back already
-        elif values != self.value and not self._explain(values):
-            self._note_theirs(before, values)
+        elif values != self.value:
+            self._take_new_monitor(before, values)
 
         is_echo = values == self._ours and self.phase is not Phase.SENT
         if is_echo and self._awaits_prompt_echo and now - self._sent_at < PROMPT_SECONDS:
@@ -161,10 +161,9 @@ class Echoes:
         """Where a put that never showed was altered most; None if it looks overwritten instead."""
         if self.phase is not Phase.SENT:
             return None
-        elements = list(zip(self._before_put, self.sent, self.value, strict=True))
+        elements = zip(self._before_put, self.sent, self.value, strict=True)
         fell_short = all(min(old, sent) <= held <= max(old, sent) for old, sent, held in elements)
-        partly_ours = any(old != sent == held for old, sent, held in elements)
-        if not (fell_short or partly_ours):
+        if not (fell_short or self._is_partly_sent(self.value)):
             return None
         off = gaps(self.value, self.sent)
         return off.index(max(off))
@@ -191,6 +190,13 @@ class Echoes:
     @property
     def _ours_is_due(self) -> bool:
         return any(due.values == self._ours for due in self._due)
+
+    def _take_new_monitor(self, before: Values, values: Values) -> None:
+        if self.phase is Phase.SENT and values == self.sent:
+            # Monitors keep their order, so what was read before this put will never be posted.
+            self._due = deque(due for due in self._due if due.since > self._sent_at)
+        if not self._explain(values):
+            self._note_theirs(before, values)
 
     def _explain(self, values: Values) -> bool:
         """Accept a new value if our put or the record's limits account for it."""
@@ -240,6 +246,10 @@ class Echoes:
         self.met_limit |= self._cut(self.sent) != self.sent
 
     def _note_theirs(self, before: Values, values: Values) -> None:
+        if self.phase is Phase.SENT and self.theirs is not None and self._is_partly_sent(values):
+            before = self.sent  # our put came between two writes of theirs, and never showed alone
+            self._take_as_ours(self.sent)
+            self.phase = Phase.STEADY
         self._merge_theirs(before, values)
         self.moved = list(map(max, self.moved, gaps(values, before)))
         self.value = values
@@ -274,6 +284,11 @@ class Echoes:
     def _forget_old(self, now: float) -> None:
         while self._due and self._due[0].since < now - ECHO_LIFE:
             self._due.popleft()
+
+    def _is_partly_sent(self, values: Values) -> bool:
+        return any(
+            old != sent == held for old, sent, held in zip(self._before_put, self.sent, values, strict=True)
+        )
 
     def _is_near_sent(self, values: Values, share: float) -> bool:
         off = map(min, gaps(values, self.sent), gaps(values, self._cut(self.sent)))

@@ -234,7 +234,9 @@ class Shift:
         self.counts["puts"] += 1
         first = self.channels.index(channel) * self.size
         claimed = {i: self.claims[first + i] for i in range(self.size) if first + i in self.claims}
-        gives_back = bool(self.claims) and any(values == old for old in self.operator_values)
+        with_every_claim = tuple(claimed.get(i, held) for i, held in enumerate(channel.record.value))
+        gives_back = bool(self.claims) and values in self.operator_values
+        gives_back |= bool(claimed) and values == with_every_claim
 
         assert self.has_permit, "a put without a permit"
         assert gives_back or self.has_leave(), "a put without leave"
@@ -293,6 +295,8 @@ class Shift:
         """New leave ends the operators' claims, so it waits until they have been checked."""
         if self.claims and not self.is_quiet():
             return False
+        if any(channel.record.has_waiting_operator for channel in self.channels):
+            return False  # it could land before the daemon's first read, and would then be the start
         self.check_claims()
         self.counts["operator values checked"] += len(self.claims)
         self.claims.clear()

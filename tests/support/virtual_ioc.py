@@ -79,6 +79,10 @@ class Record:
     def is_at_rest(self):
         return not self.is_busy and not self._waiting
 
+    @property
+    def has_waiting_operator(self):
+        return any(not put.is_the_daemons for put in self._waiting)
+
     def put(self, values, on_completion=None, on_landing=lambda: None, is_the_daemons=False):
         if on_completion and self.is_busy:
             self._waiting.append(Waiting(values, on_completion, on_landing, is_the_daemons))
