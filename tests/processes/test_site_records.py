@@ -17,14 +17,18 @@ from beamwarden.controller.link.watching import connected
 from beamwarden.models.store.folder import load_model
 from beamwarden.models.store.recording import load_recording
 
-SETPOINTS = [f"LAB:PS{number:02d}:SET" for number in range(1, 23)]
+SETPOINTS = [f"LAB:PS{number}:SET" for number in range(1, 23)]
 REFERENCES = load_config().line.references
+
+
+def start_records(lab):
+    start_script(lab, "record_ioc.py", "profile")
+    wait_for_pulses(lab, 2)  # the waveforms are empty until the first is over
 
 
 @pytest.fixture(scope="module")
 def ioc(module_lab):
-    module_lab.env |= {"EPICS_CA_AUTO_ARRAY_BYTES": "NO"}  # so that 16 kB is the most, as in base 3.15
-    start_script(module_lab, "record_ioc.py", "profile")
+    start_records(module_lab)
     return module_lab
 
 
@@ -102,7 +106,7 @@ def test_a_readback_under_its_deadband_is_read(site):
             pass
         return link.frames.readbacks.inputs[4].channel.latest.values[0]
 
-    with changed(site, "LAB:PS05:MON.MDEL", 0.02), changed(site, SETPOINTS[4], REFERENCES[4]):
+    with changed(site, "LAB:PS5:MON.MDEL", 0.02), changed(site, SETPOINTS[4], REFERENCES[4]):
         assert with_link(site, MONITORS, follow) == REFERENCES[4]  # what was posted
 
 
@@ -121,57 +125,84 @@ def test_check_passes_on_monitors_and_says_what_is_open_and_unseen(site, capsys)
         assert remark in output
 
 
-def test_check_names_each_quirk_of_the_supplies(site, capsys):
+WRONG_SIGN = """\
+  magnets:
+    Q13:
+      setpoint: {pv: PS13:SET, units: T/m, sign: -1}
+      readback: {pv: PS13:MON, units: T/m, sign: -1}
+"""
+
+
+def test_check_names_each_quirk_of_the_supplies_and_each_open_access_list(site, capsys):
     quirk(site, "offset")
-    text = MONITORS + (
-        "  permits: [{pv: CURRENT, min: 12}]\n"
-        "  magnets:\n"
-        "    Q13:\n"
-        "      setpoint: {pv: PS13:SET, units: T/m, sign: -1}\n"
-        "      readback: {pv: PS13:MON, units: T/m, sign: -1}\n"
-    )
-    with changed(site, "LAB:PS02:SET.SCAN", "1 second"), changed(site, "LAB:PS09:MON.SCAN", "10 second"):
-        status, output = check(site, capsys, text)
-    assert status == 1
-    for problem in (
-        "LAB:PS02:SET: SCAN is '1 second'",
+    access = "controller:\n  access:\n    hosts:\n    #  - 10.1.2.3\n    users:\n    #  - operator\n"
+    with changed(site, "LAB:PS2:SET.SCAN", "1 second"), changed(site, "LAB:PS9:MON.SCAN", "10 second"):
+        status, output = check(site, capsys, PROFILE + WRONG_SIGN + access)
+    findings = (
+        "LAB:PS2:SET: SCAN is '1 second'",
         "set limits.magnets.Q07.tolerance to 0.045",
         "limits.magnets.Q09.follow_frames",
         "opposite to its reference; check `sign`",
-        "Q13: the beam fits the opposite gradient",
-        "no permit: LAB:CURRENT must be at least 12",
-    ):
-        assert problem in output
+        "controller.access.hosts lists nothing",
+        "controller.access.users lists nothing",
+    )
+    assert (status, [finding for finding in findings if finding not in output]) == (1, []), output
+
+
+def test_check_sees_a_wrong_sign_in_the_sizes_and_a_current_below_its_permit(site, capsys):
+    status, output = check(site, capsys, MONITORS + WRONG_SIGN + "  permits: [{pv: CURRENT, min: 12}]\n")
+    assert status == 1
+    assert "Q13: the beam fits the opposite gradient" in output
+    assert "no permit: LAB:CURRENT must be at least 12" in output
 
 
 def test_check_names_amperes_that_are_taken_for_gradients_and_sizes_in_wrong_units(site, capsys):
-    with changed(site, "LAB:PS01:SET.EGU", "A"):
+    with changed(site, "LAB:PS1:SET.EGU", "A"):
         text = MONITORS.replace(':SET", units: T/m', ':SET"').replace('SIGX", units: mm', 'SIGX", scale: 1')
         status, output = check(site, capsys, text)
     assert status == 1
-    assert "LAB:PS01:SET is in A, but the config says T/m, or inherits that" in output
+    assert "LAB:PS1:SET is in A, but the config says T/m, or inherits that" in output
     assert "times the model's size in x" in output
 
 
-def test_check_takes_floats_a_display_range_and_a_locked_magnets_dead_readback(site, capsys):
-    text = PROFILE.replace('"PS{number:02d}:SET"', "ARRAY") + (
-        "  magnets: {Q08: {readback: {pv: GONE, units: T/m}}}\nlimits: {magnets: {Q08: {locked: true}}}"
-    )
-    status, output = check(site, capsys, text, timeout=2)
+def test_a_waveforms_display_range_is_no_drive_limit(site, capsys):
+    status, output = check(site, capsys, PROFILE.replace('"PS{number}:SET"', "ARRAY"))
+    assert status == 0, output
+
+
+def test_check_takes_a_locked_magnets_dead_readback(site, capsys):
+    dead = "  magnets: {Q08: {readback: {pv: GONE, units: T/m}}}\nlimits: {magnets: {Q08: {locked: true}}}"
+    status, output = check(site, capsys, PROFILE + dead, timeout=2)
     assert status == 0, output
     assert "its supply is locked, so that does no harm" in output
 
 
-def test_an_array_that_is_too_large_for_its_ioc_names_the_variable(site):
-    async def reason(link):
-        while "disconnected" in (found := await link.next_frame() or "disconnected"):
-            pass
-        return found
+@pytest.fixture(scope="module")
+def small_arrays(tmp_path_factory):
+    """An IOC that sends 16 kB at most, as in base 3.15: enough for a waveform's floats, not for doubles."""
+    with contextlib.closing(Lab(tmp_path_factory.mktemp("small"))) as lab:
+        lab.env |= {"EPICS_CA_AUTO_ARRAY_BYTES": "NO"}
+        start_records(lab)
+        yield lab
 
+
+@pytest.fixture
+def old_site(small_arrays, monkeypatch):
+    for name, value in small_arrays.variables.items():
+        monkeypatch.setenv(name, value)
+    return small_arrays
+
+
+def test_waveforms_are_subscribed_to_in_their_own_type(old_site, capsys):
+    status, output = check(old_site, capsys, PROFILE)
+    assert status == 0, output
+
+
+def test_an_array_that_is_too_large_for_its_ioc_names_the_variable(old_site, capsys):
     text = 'machine: {prefix: "LAB:", frame: HUGE, setpoints: {pv: ARRAY}}'
-    assert "LAB:HUGE: too large for its server; raise EPICS_CA_MAX_ARRAY_BYTES" in with_link(
-        site, text, reason
-    )
+    status, output = check(old_site, capsys, text, timeout=2)
+    assert status == 1
+    assert "LAB:HUGE: too large for its server; raise EPICS_CA_MAX_ARRAY_BYTES" in output
 
 
 def test_check_names_the_key_for_a_slow_machine(site, capsys):
@@ -206,7 +237,7 @@ def test_a_second_server_is_named_and_never_taken_in_silence(site, capsys, tmp_p
 
     async def lose_the_first():
         monkeypatch.setenv("EPICS_CA_ADDR_LIST", both)
-        async with connected(load_config(site.config(MONITORS)), Listener()) as link, asyncio.timeout(60):
+        async with connected(load_config(site.config(PROFILE)), Listener()) as link, asyncio.timeout(60):
             await frames(link, 3)
             link.plan.datagrams[:] = {("127.0.0.1", site.ioc_port), ("127.0.0.1", other.ioc_port)} - {
                 link.channels[0].server
@@ -218,14 +249,13 @@ def test_a_second_server_is_named_and_never_taken_in_silence(site, capsys, tmp_p
     reasons = []
     other = Lab(tmp_path)
     with contextlib.closing(other):
-        start_script(other, "record_ioc.py")
-        other.read("LAB:PULSES")
+        start_records(other)
         both = loopback_variables(site.ioc_port, other.ioc_port)["EPICS_CA_ADDR_LIST"]
         os.environ["EPICS_CA_ADDR_LIST"] = both
-        status, output = check(site, capsys, MONITORS)
+        status, output = check(site, capsys, PROFILE)
+        assert status == 1, output
         asyncio.run(lose_the_first())
 
-    assert status == 1
     for text in (output, reasons[0]):
         assert f"127.0.0.1:{site.ioc_port}" in text
         assert f"127.0.0.1:{other.ioc_port}" in text
@@ -234,8 +264,8 @@ def test_a_second_server_is_named_and_never_taken_in_silence(site, capsys, tmp_p
 @pytest.fixture(scope="module", params=["monitors", "profile"])
 def daemon(ioc, request):
     """It comes last, since it moves the magnets."""
-    text = {"monitors": MONITORS, "profile": PROFILE}[request.param]
-    config = ioc.config(text + "  permits: [{pv: CURRENT, min: 5}]\n", f"{request.param}.yaml")
+    text = {"monitors": MONITORS + "  permits: [{pv: CURRENT, min: 5}]\n", "profile": PROFILE}[request.param]
+    config = ioc.config(text, f"{request.param}.yaml")
     process = ioc.start_daemon("--config", config)
     yield request.param
     assert process.stop() == 0, process.output
@@ -257,8 +287,9 @@ def test_the_daemon_tunes_until_the_current_falls_or_the_monitors_go(tuned, daem
     losses = tuned.get("LAB:LOSSES")
     take_control(tuned)
     tuned.wait_for("BW:REWARD", lambda reward: reward > 0.95)
-    with changed(tuned, "LAB:CURRENT", 4.9):
-        wait_for_message(tuned, "HOLD", "no permit: LAB:CURRENT must be at least 5")
+    if daemon == "monitors":
+        with changed(tuned, "LAB:CURRENT", 4.9):
+            wait_for_message(tuned, "HOLD", "no permit: LAB:CURRENT must be at least 5")
     wait_for_writes(tuned)
     assert tuned.get("LAB:LOSSES") == losses
 
@@ -272,8 +303,7 @@ def test_measurements_that_come_late_lose_no_beam(tuned):
     losses = tuned.get("LAB:LOSSES")
     take_control(tuned, "ES")
     wait_for_pulses(tuned, 120)
-    assert tuned.get("BW:STATE") == "ES"
-    assert tuned.get("LAB:LOSSES") == losses
+    assert (tuned.get("LAB:LOSSES") - losses, tuned.get("BW:STATE")) == (0, "ES")
 
 
 @pytest.mark.parametrize("fault", ["dark", "replay"])
@@ -282,7 +312,7 @@ def test_measurements_that_do_not_show_the_beam_stop_the_writes(tuned, fault):
     tuned.put("LAB:QUIRK", fault)
     writes = tuned.get("LAB:WRITES")
     wait_for_pulses(tuned, 40)
-    assert tuned.get("BW:STATE") == "HOLD"
+    assert tuned.get("BW:STATE") == "HOLD", tuned.get("BW:MESSAGE")
     assert tuned.get("LAB:WRITES") - writes <= 20
 
 
@@ -292,5 +322,6 @@ def test_a_last_sample_of_zero_is_reported_and_changes_no_reward(tuned, daemon):
     wait_for_pulses(tuned, 20)
     before = tuned.get("BW:REWARD")
     quirk(tuned, "zero")
+    assert tuned.get("BW:REWARD") == pytest.approx(before, abs=0.01)
     tuned.wait_for("BW:SUSPECT", lambda text: "sample" in text)
     assert tuned.get("BW:REWARD") == pytest.approx(before, abs=0.01)

@@ -32,8 +32,8 @@ QUIRKS = {
 SUPPLIES = """
 machine:
   prefix: "LAB:"
-  setpoints: {pv: "PS{number:02d}:SET", units: T/m}
-  readbacks: {pv: "PS{number:02d}:MON", units: T/m}
+  setpoints: {pv: "PS{number}:SET", units: T/m}
+  readbacks: {pv: "PS{number}:MON", units: T/m}
 """
 MONITORS = (
     SUPPLIES
@@ -71,11 +71,11 @@ class Machine:
 
         builder.SetDeviceName("LAB")
         self.setpoints = [
-            builder.aOut(f"PS{number:02d}:SET", initial_value=value, DRVL=-8, DRVH=8, EGU="T/m")
+            builder.aOut(f"PS{number}:SET", initial_value=value, DRVL=-8, DRVH=8, EGU="T/m")
             for number, value in enumerate(self.plant.setpoints, start=1)
         ]
         self.readbacks = [
-            builder.aIn(f"PS{number:02d}:MON", EGU="T/m", TSE=-2, MDEL=0, DISP=0)
+            builder.aIn(f"PS{number}:MON", EGU="T/m", TSE=-2, MDEL=0, DISP=0)
             for number in range(1, len(self.setpoints) + 1)
         ]
         self.sizes = {}

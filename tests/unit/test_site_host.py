@@ -23,6 +23,7 @@ from beamwarden.ioc.server import Server
 from beamwarden.ioc.server.network import beacon_addresses
 
 ANYONE = Access(hosts=None, users=None)
+INTERFACES = {"127.0.0.1": None, "10.1.2.3": "10.1.2.255", "10.9.0.1": "10.9.255.255"}
 
 
 def pretend_interfaces(monkeypatch, broadcasts):
@@ -48,40 +49,65 @@ def test_a_name_that_does_not_resolve_yet_is_worth_a_restart(monkeypatch):
             search_plan({"EPICS_CA_ADDR_LIST": mistyped})
 
 
-def test_broadcasts_go_to_each_interface_and_only_when_allowed(monkeypatch):
-    pretend_interfaces(monkeypatch, {"127.0.0.1": None, "10.1.2.3": "10.1.2.255", "10.9.0.1": "10.9.255.255"})
+def test_searches_are_broadcast_to_each_interface(monkeypatch):
+    pretend_interfaces(monkeypatch, INTERFACES)
     plan = search_plan({"EPICS_CA_AUTO_ADDR_LIST": "yes"})
     assert plan.datagrams == [("10.1.2.255", 5064), ("10.9.255.255", 5064)]
+
+
+@pytest.mark.parametrize("variable", ["EPICS_CAS_AUTO_BEACON_ADDR_LIST", "EPICS_CA_AUTO_ADDR_LIST"])
+def test_beacons_are_broadcast_only_when_allowed(monkeypatch, variable):
+    pretend_interfaces(monkeypatch, INTERFACES)
+    assert beacon_addresses({variable: "NO"}, "0.0.0.0") == []
     assert beacon_addresses({"EPICS_CA_REPEATER_PORT": "6000"}, "10.1.2.3") == [("10.1.2.255", 6000)]
-    assert beacon_addresses({"EPICS_CAS_AUTO_BEACON_ADDR_LIST": "NO"}, "0.0.0.0") == []
-    assert beacon_addresses({"EPICS_CA_AUTO_ADDR_LIST": "NO"}, "0.0.0.0") == []
 
 
-def test_a_server_on_one_address_hears_broadcasts_and_beacons_to_the_repeater(monkeypatch):
+@pytest.fixture
+def listener():
+    with socket.socket(type=socket.SOCK_DGRAM) as sock:
+        sock.bind(("127.0.0.1", 0))
+        sock.setblocking(False)
+        yield sock
+
+
+def first_datagram(listener, interface, port, provoke=lambda: None):
+    """The first message that a new server sends to `listener`, and where it came from."""
+
+    async def receive():
+        server = Server([PV("A", "")], prefix="T:", port=port, access=ANYONE, interfaces=[interface])
+        async with server, asyncio.timeout(30):
+            provoke()
+            return await asyncio.get_running_loop().sock_recvfrom(listener, 1024)
+
+    datagram, sender = asyncio.run(receive())
+    return ca.Broadcaster(ca.CLIENT).recv(datagram, sender)[0], sender
+
+
+def test_a_server_on_one_address_hears_broadcasts(monkeypatch, listener):
+    def search():
+        listener.setsockopt(socket.SOL_SOCKET, socket.SO_BROADCAST, 1)
+        listener.sendto(bytes(ca.SearchRequest("T:A", 7, 13)), ("127.255.255.255", port))
+
     pretend_interfaces(monkeypatch, {"127.0.0.2": "127.255.255.255"})
     port = free_port()
+    reply, sender = first_datagram(listener, "127.0.0.2", port, search)
+    assert (reply.cid, sender) == (7, ("127.0.0.2", port))
 
-    async def first_messages(repeater, client):
-        loop = asyncio.get_running_loop()
-        server = Server([PV("A", "")], prefix="T:", port=port, access=ANYONE, interfaces=["127.0.0.2"])
-        async with server, asyncio.timeout(30):
-            client.sendto(bytes(ca.SearchRequest("T:A", 7, 13)), ("127.255.255.255", port))
-            return await loop.sock_recvfrom(client, 1024), await loop.sock_recv(repeater, 1024)
 
-    with socket.socket(type=socket.SOCK_DGRAM) as repeater, socket.socket(type=socket.SOCK_DGRAM) as client:
-        for sock in (repeater, client):
-            sock.bind(("127.0.0.1", 0))
-            sock.setblocking(False)
-        client.setsockopt(socket.SOL_SOCKET, socket.SO_BROADCAST, 1)
-        monkeypatch.delenv("EPICS_CAS_BEACON_PORT")
-        monkeypatch.setenv("EPICS_CA_REPEATER_PORT", str(repeater.getsockname()[1]))
-        monkeypatch.setenv("EPICS_CA_MAX_ARRAY_BYTES", "")
-        (reply, sender), beacon = asyncio.run(first_messages(repeater, client))
+def test_beacons_go_to_the_repeaters_port(monkeypatch, listener):
+    monkeypatch.delenv("EPICS_CAS_BEACON_PORT")
+    monkeypatch.setenv("EPICS_CA_REPEATER_PORT", str(listener.getsockname()[1]))
+    port = free_port()
+    beacon, _ = first_datagram(listener, "127.0.0.1", port)
+    assert beacon.server_port == port
 
-    parser = ca.Broadcaster(ca.CLIENT)
-    assert sender == ("127.0.0.2", port)
-    assert parser.recv(reply, sender)[0].cid == 7
-    assert parser.recv(beacon, sender)[0].server_port == port
+
+def test_an_empty_variable_counts_as_unset(monkeypatch, listener):
+    monkeypatch.setenv("EPICS_CA_MAX_ARRAY_BYTES", "")
+    monkeypatch.setenv("EPICS_CAS_BEACON_PORT", str(listener.getsockname()[1]))
+    port = free_port()
+    beacon, _ = first_datagram(listener, "127.0.0.1", port)
+    assert beacon.server_port == port
 
 
 def test_the_solver_compiles_where_nothing_can_be_cached(tmp_path):
