@@ -36,6 +36,8 @@ def load_model(path: str | Path | None = None, config: Config | None = None) -> 
     try:
         model = Model(folder, manifest, parts)
         _try_out(model)
+    except ValidationError as error:
+        raise InputError(f"{folder / MANIFEST}: damaged: in its config, {_first_problem(error)}") from None
     except (LookupError, ValueError, RuntimeError) as error:
         raise InputError(f"{folder}: the model is damaged: its parts do not fit ({error!r:.200})") from None
     if config:
@@ -113,8 +115,13 @@ def _read_manifest(folder: Path) -> Manifest:
     try:
         return Manifest.model_validate(data)
     except ValidationError as error:
-        first = error.errors()[0]
-        raise InputError(f"{path}: damaged: {'.'.join(map(str, first['loc']))}: {first['msg']}") from None
+        raise InputError(f"{path}: damaged: {_first_problem(error)}") from None
+
+
+def _first_problem(error: ValidationError) -> str:
+    first = error.errors()[0]
+    key = ".".join(map(str, first["loc"]))
+    return f"{key}: {first['msg']}" if key else first["msg"]
 
 
 def _read_part(folder: Path, name: str, checksum: str) -> Tensors:

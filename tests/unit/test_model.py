@@ -80,6 +80,10 @@ def edit_manifest(change):
         (edit_manifest(lambda m: m.update(version=2)), "version 2 is newer"),
         (edit_manifest(lambda m: m["gates"]["hybrid"].update(tau=float("nan"))), "gates.hybrid.tau"),
         (edit_manifest(lambda m: m["gates"].pop("paper")), "parts do not fit"),
+        (
+            edit_manifest(lambda m: m["config"]["line"]["magnets"][2].update(length=None)),
+            r"model.json: damaged: in its config, magnets\.2\.length: .* number$",
+        ),
         (edit_manifest(lambda m: m["config"].pop("noise")), "parts do not fit"),
         (edit_manifest(lambda m: m["config"]["line"]["magnets"].pop()), "one setpoint per magnet"),
     ],
