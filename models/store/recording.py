@@ -3,6 +3,7 @@
 Version 1 holds profiles, and version 2 the monitors' sizes.
 """
 
+import tokenize
 import zipfile
 import zlib
 from collections.abc import Mapping
@@ -28,6 +29,8 @@ _UNREADABLE = (
     MemoryError,
     OverflowError,
     RuntimeError,  # an encrypted archive, or an unknown compression
+    SyntaxError,  # this and the next: NumPy parses an array's header before the checksum is seen
+    tokenize.TokenError,
     zipfile.BadZipFile,
     zlib.error,
 )

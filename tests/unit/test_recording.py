@@ -30,6 +30,15 @@ def test_a_recording_opens_whole_and_a_damaged_one_never_crashes(tmp_path):
             np.testing.assert_equal(load_recording(path, CONFIG).measured, SIZES)
 
 
+@pytest.mark.parametrize(("good", "bad"), [(b"4000), }", b"4000), |"), (b"'<f4'", b"',f4'")])
+def test_damage_in_the_header_of_a_long_array_is_refused(tmp_path, good, bad):
+    path = tmp_path / "profiles.npz"
+    save_recording(path, Recording(np.ones((1, 4, 4000))), CONFIG)
+    path.write_bytes(path.read_bytes().replace(good, bad))
+    with pytest.raises(InputError, match="not a readable recording"):
+        load_recording(path, CONFIG)
+
+
 @pytest.mark.parametrize(
     ("changes", "cause"),
     [
