@@ -2,7 +2,7 @@
 
 import json
 import sqlite3
-from contextlib import closing
+from contextlib import closing, suppress
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +16,7 @@ from .records import Event, Fit, RunLog, Snapshot, Timeline
 from .schema import PROFILE_TYPE, SETPOINT_TYPE, format_version, require_readable
 
 FILE_NAME = "run.sqlite"
+LATEST_TIME = 1e11  # a later one is damage, and has no date
 
 
 def read_run_log(path: str | Path) -> RunLog:
@@ -27,11 +28,34 @@ def read_run_log(path: str | Path) -> RunLog:
         with closing(sqlite3.connect(f"{file.resolve().as_uri()}?mode=ro", uri=True)) as database:
             database.execute("BEGIN")  # one view of all the tables
             require_readable(database, file)
+            _require_whole(database, file.resolve())
+            _require_dates(database)
             return _read(database)
     except (sqlite3.Error, ValueError, TypeError, KeyError) as error:
         if isinstance(error, InputError):
             raise
         raise InputError(f"{file}: not a run log, or a damaged one: {error}") from None
+
+
+def _require_whole(database: sqlite3.Connection, file: Path) -> None:
+    """SQLite reads zeros for what is missing of the last page."""
+    (pages,) = database.execute("PRAGMA page_count").fetchone()
+    (page_size,) = database.execute("PRAGMA page_size").fetchone()
+    with suppress(FileNotFoundError):
+        if Path(f"{file}-wal").stat().st_size:
+            return  # the newest pages are there
+    if file.stat().st_size < pages * page_size:
+        raise ValueError("the file is cut short")
+
+
+def _require_dates(database: sqlite3.Connection) -> None:
+    tables = ["frames", "events", "profiles"]
+    if format_version(database) >= 2:
+        tables.append("fits")
+    for table in tables:
+        query = f"SELECT id FROM {table} WHERE time NOT BETWEEN 0 AND ?"
+        if row := database.execute(query, (LATEST_TIME,)).fetchone():
+            raise ValueError(f"row {row[0]} of {table} has an impossible time")
 
 
 def _read(database: sqlite3.Connection) -> RunLog:

@@ -94,6 +94,21 @@ def test_a_damaged_log_is_refused_by_the_reader_and_set_aside_by_the_daemon(tmp_
     assert [kept.read_bytes()[:3] for kept in tmp_path.glob("run-*.sqlite")] == [b"not"]
 
 
+def test_a_log_that_ends_within_its_last_page_is_refused(tmp_path):
+    path = write_log(tmp_path / "run.sqlite")
+    path.write_bytes(path.read_bytes()[:-8])
+    with pytest.raises(InputError, match="cut short"):
+        read_run_log(path)
+
+
+def test_a_time_that_has_no_date_is_refused(tmp_path):
+    path = write_log(tmp_path / "run.sqlite")
+    with closing(sqlite3.connect(path)) as database, database:
+        database.execute("UPDATE frames SET time = 1e200 WHERE id = 3")
+    with pytest.raises(InputError, match="row 3 of frames has an impossible time"):
+        read_run_log(path)
+
+
 def test_damage_that_shows_only_on_writing_starts_a_new_log(tmp_path):
     path = write_log(tmp_path / "run.sqlite")
     with closing(sqlite3.connect(path)) as database:
