@@ -105,8 +105,7 @@ class SetpointPV:
         """Cancel a put that waits in the IOC, behind someone else's put to a busy record."""
 
         def cancel_if_not_stored(_: Answer) -> None:
-            is_held = self.echoes is not None and self.echoes.value == self.echoes.sent  # as it was before
-            if put is not None and put is self._put and self._waits_to_be_stored and not is_held:
+            if put is not None and put is self._put and self._waits_to_be_stored:
                 self.was_recalled = True
                 self.channel.reopen()
                 put.set_result(None)

@@ -234,9 +234,9 @@ class Shift:
         self.counts["puts"] += 1
         first = self.channels.index(channel) * self.size
         claimed = {i: self.claims[first + i] for i in range(self.size) if first + i in self.claims}
-        with_every_claim = tuple(claimed.get(i, held) for i, held in enumerate(channel.record.value))
-        gives_back = bool(self.claims) and values in self.operator_values
-        gives_back |= bool(claimed) and values == with_every_claim
+        gives_back = bool(self.claims) and all(  # an array may join two writes of theirs
+            any(value == old[i] for old in self.operator_values) for i, value in enumerate(values)
+        )
 
         assert self.has_permit, "a put without a permit"
         assert gives_back or self.has_leave(), "a put without leave"
