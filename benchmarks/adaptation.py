@@ -8,7 +8,7 @@ from faults import draw_fault
 from loops import arguments, line_config, play, run_all, scenario
 
 JUMPS = {"every": 100}
-FRAMES = 3000
+FRAMES = 5000
 START, FULL = 50, 250
 HEALTHY_FRAMES = 8000
 

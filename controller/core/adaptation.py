@@ -25,7 +25,7 @@ NEED_MEMORY = 0.998  # per frame, of the count of frames under ES
 NEEDED_SHARE = 0.35  # of `settle_frames` under ES lately, from which the model in use does not suit
 SHADOW_STRIDE = 4  # frames between two rehearsals
 SHADOW_SHARE = 0.9  # of the rehearsals that must pass
-SHADOW_SHORTFALL = 0.55  # of the watchdog's margin, by which its mean reward may fall short
+SHADOW_SHORTFALL = 0.7  # of the watchdog's margin, by which its mean reward may fall short
 PROBATION_SHARE = 0.25  # of the probation that may pass under ES
 BACK_OFF = 2
 LONGEST_SETTLING = 4  # times `settle_frames`
@@ -206,15 +206,15 @@ class Adaptation:
         if (self._frames - 1) % SHADOW_STRIDE == 0:
             rehearsed = self._handback.rehearse(self.candidate, setpoints)
             self._shortfalls.append(rehearsed.shortfall if rehearsed else None)
+            self.survey.aim = rehearsed.setting if rehearsed else None  # the twin is right only nearby
         if self._frames < self._settings.shadow_frames:
             return
 
         passed = [shortfall for shortfall in self._shortfalls if shortfall is not None]
+        allowed = self._allowed_shortfall if self._occasion is Event.NEEDED else 0.0  # a refresh must gain
         if len(passed) < SHADOW_SHARE * len(self._shortfalls):
             self.fail(f"in shadow, the new model suited only {len(passed)} of {len(self._shortfalls)} frames")
-        elif (shortfall := float(np.mean(passed))) > self._allowed_shortfall * (
-            self._occasion is Event.NEEDED
-        ):
+        elif (shortfall := float(np.mean(passed))) > allowed:
             self.fail(f"in shadow, the new policy's reward fell short by {shortfall:.3f}")
         elif self.consent is Consent.APPROVE:
             self._move(Event.HELD, f"{self.candidate.path.name} has passed in shadow, and waits for approval")

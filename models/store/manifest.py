@@ -51,7 +51,7 @@ class Manifest(Section):
     config: dict[str, Any]
     checksums: dict[PartName, str]  # SHA-256 of each NAME.safetensors
     gates: dict[str, GateSettings]  # by supervisor rule
-    reward_floor: float  # the watchdog's
+    reward_floor: float  # the policy's in its worst familiar episodes; only a record
     effort: dict[str, Effort]
     quality: dict[str, float]
     warnings: list[str]

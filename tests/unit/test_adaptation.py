@@ -50,9 +50,9 @@ class Rig:
         self.store.save(self.store.snapshot())
         return self.adaptation.stage
 
-    def move_magnet(self):
+    def move_magnet(self, name="Q06", metres=0.1):
         moved = self.twin.belief.mean.copy()
-        moved[self.twin.parameters.columns.shifts.start] += 0.1
+        moved[self.twin.parameters.columns.shifts.start + CONFIG.line.names.index(name)] += metres
         self.twin._beliefs = [self.twin.belief._replace(mean=moved)]
 
     def train(self, **quality):
@@ -103,9 +103,16 @@ def test_it_trains_only_for_a_machine_that_stands_still_and_that_the_model_does_
     assert (rig.watch(1), rig.adaptation.job) == (Stage.IDLE, None)
 
 
+def test_a_revision_of_the_fit_that_no_monitor_would_show_is_no_change_of_the_machine(rig):
+    assert rig.watch(SETTLE + SURVEY + 1) is Stage.TRAINING
+    rig.move_magnet("Q22", 0.02)
+    assert rig.watch(1) is Stage.TRAINING
+
+
 def test_a_model_is_the_policy_only_after_its_shadow(rig):
     rig.train()
     assert (rig.watch(SHADOW - 1), rig.in_use) == (Stage.SHADOW, "original")
+    assert rig.adaptation.survey.aim.tolist() == list(CONFIG.line.references)  # where it would settle
     assert (rig.watch(1), rig.in_use) == (Stage.PROBATION, "adapted-1")
 
 
