@@ -1,19 +1,27 @@
 """What the supervisor and its parts know about one frame, and what they advise."""
 
+from dataclasses import dataclass
 from enum import StrEnum
+from functools import cached_property
 from typing import NamedTuple
 
 from beamwarden.models.arrays import Array
-from beamwarden.models.control.gate import Reading
+from beamwarden.models.control.gate import Gate, Reading
 from beamwarden.models.goal.judge import Verdict
 
 
-class Assessment(NamedTuple):
+@dataclass(frozen=True)
+class Assessment:
     profile: Array  # the twin's
-    reading: Reading  # the gate's, of that profile
+    gate: Gate
     summary: Verdict  # of the twin's profile while it explains the frame; else of the measurements alone
     reward: float
     sizes: Array | None = None  # as the monitors measured them
+
+    @cached_property
+    def reading(self) -> Reading:
+        """The gate's, of the profile. A step of ES does not depend on it, and need not wait for it."""
+        return self.gate.read(self.profile)
 
 
 class Guide(StrEnum):

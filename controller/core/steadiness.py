@@ -1,5 +1,7 @@
 """For how long the fitted machine has stood still. Familiar jumps of the source do not count."""
 
+from functools import cached_property
+
 import numpy as np
 
 from beamwarden.config.schema import Config
@@ -13,6 +15,34 @@ FAULT_SHARE = 0.02  # and this share of its departure
 SOURCE_SHARE = 0.5  # of the familiar reach, for what lies beyond that reach
 CATCH_UP_FRAMES = 60  # after a change, in which the fit finds the rest of it
 VISIBLE = 2.0  # rms change of the readings, in units of their noise
+
+
+class _Moment:
+    """The fit and the setting of one frame."""
+
+    def __init__(self, twin: Twin) -> None:
+        self._parameters = twin.parameters
+        self._source = twin.parameters.columns.source
+        self._mean = twin.belief.mean
+        self._setting = twin.setting
+
+    def contradicts(self, mean: Array) -> bool:
+        """Whether this later fit fails to give the readings of then, with any source.
+
+        If it gives them, it has only learned more of the same machine.
+        """
+        revised = mean.copy()
+        revised[self._source] = self._mean[self._source]
+        expected, without_source = self._readings
+        change = without_source @ (self._parameters.expect(revised[None], self._setting)[0] - expected)
+        return not change @ change <= VISIBLE**2 * len(change)
+
+    @cached_property
+    def _readings(self) -> tuple[Array, Array]:
+        """Those of then, and the matrix that takes out of a change what another source could make."""
+        linear = self._parameters.linearise(self._mean, self._setting)
+        by_source = np.nan_to_num(linear.by_values[:, self._source] * self._parameters.spread[self._source])
+        return linear.expected, np.eye(len(by_source)) - by_source @ np.linalg.pinv(by_source)
 
 
 class Steadiness:
@@ -29,8 +59,7 @@ class Steadiness:
             self._familiar[i] = reach[causes.listed[i].columns[0]] + causes.spread[i]
             self._allowed[i] = SOURCE_SHARE * self._familiar[i]
         self._anchor: Array = np.zeros(len(causes.listed))
-        self._anchor_mean = twin.belief.mean
-        self._anchor_setting = twin.setting
+        self._then = _Moment(twin)
         self.frames = 0
 
     def note_frame(self) -> None:
@@ -39,27 +68,8 @@ class Steadiness:
         unfamiliar = departures - np.clip(departures, -self._familiar, self._familiar)
         is_revised = np.abs(unfamiliar - self._anchor) > self._allowed + FAULT_SHARE * np.abs(unfamiliar)
         self.frames += 1
-        if is_revised.any() and (is_revised[self._sources].any() or self._is_visible(mean)):
+        if is_revised.any() and (is_revised[self._sources].any() or self._then.contradicts(mean)):
             self.frames = 0
         if self.frames in (0, CATCH_UP_FRAMES):
             self._anchor = unfamiliar
-            self._anchor_mean = mean
-            self._anchor_setting = self._twin.setting
-
-    def _is_visible(self, mean: Array) -> bool:
-        """Whether the present fit fails to give the readings of then, with any source.
-
-        If it gives them, it has only learned more of the same machine.
-        """
-        parameters = self._twin.parameters
-        source = parameters.columns.source
-        revised = mean.copy()
-        revised[source] = self._anchor_mean[source]
-        then = parameters.linearise(self._anchor_mean, self._anchor_setting)
-        change = parameters.expect(revised[None], self._anchor_setting)[0] - then.expected
-        if not np.isfinite(change).all():
-            return True
-
-        by_source = then.by_values[:, source] * parameters.spread[source]
-        change -= by_source @ np.linalg.lstsq(by_source, change)[0]
-        return bool(np.mean(np.square(change)) > VISIBLE**2)
+            self._then = _Moment(self._twin)

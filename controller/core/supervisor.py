@@ -86,13 +86,8 @@ class Supervisor:
         profile = perception.twin.profile(perception.twin.setting)
         verdict = perception.judge(profile) if perception.is_explained else perception.measured_verdict()
         self._guard.count_loss(verdict.is_loss)
-        return Assessment(
-            profile,
-            self.model.gate_for(self._settings.rule).read(profile),
-            verdict,
-            verdict.reward,
-            frame.sizes,
-        )
+        gate = self.model.gate_for(self._settings.rule)
+        return Assessment(profile, gate, verdict, verdict.reward, frame.sizes)
 
     def preview(self, seen: Assessment, setpoints: Array) -> Advice:
         """What it would start with, given control now."""

@@ -17,10 +17,10 @@ import numpy as np
 
 from .addresses import Address
 from .channel import Channel, Sample
+from .messages import NORMAL, Messages, ScalarUpdate
 
 VERSION = ca.DEFAULT_PROTOCOL_VERSION
 _DYNAMIC_ARRAYS = 13  # from this version, a count of 0 asks for an array's current length
-_NORMAL = 1  # ECA_NORMAL
 _INVALID = 3  # alarm severity
 _SHORTEST_PAUSE = 0.25  # s; well above the time between two calls of `watch`
 _VALUE_OR_ALARM = ca.SubscriptionType.DBE_VALUE | ca.SubscriptionType.DBE_ALARM
@@ -53,7 +53,7 @@ class Circuit(asyncio.Protocol):
         self._questions: dict[int, tuple[Channel, asyncio.Future[Any]]] = {}
         self._ioid = 0
         self._version = VERSION
-        self._parser = ca.VirtualCircuit(ca.CLIENT, address, priority=0)
+        self._messages = Messages(address)
         self._heard = self._awake = time.monotonic()
         self._pinged: float | None = None
         self._unsent: list[Any] = [
@@ -125,7 +125,7 @@ class Circuit(asyncio.Protocol):
         self.responsive = True
 
         try:
-            commands, _ = self._parser.recv(data)
+            commands = self._messages.cut(data)
         except (ca.CaprotoError, KeyError, ValueError) as error:
             _log.warning("dropping the server at %s:%d, which sent nonsense: %s", *self.address, error)
             self.close()
@@ -146,15 +146,15 @@ class Circuit(asyncio.Protocol):
 
     def _handle(self, command: Any) -> None:
         match command:
+            case ScalarUpdate() if channel := self._channels.get(command.subscription):
+                _post(channel, self._scalar_sample(command))
             case ca.EventAddResponse() if channel := self._channels.get(command.subscriptionid):
-                channel.refusal = ""
-                channel.latest = self._sample(command)
-                channel.on_change(channel.latest)
+                _post(channel, self._sample(command))
             case ca.EventAddResponse() if channel := self._channels.get(command.subscriptionid - _PROPERTIES):
-                if command.header.parameter1 == _NORMAL and command.buffers:
+                if command.header.parameter1 == NORMAL and command.buffers:
                     channel.take_properties(command.metadata)
             case ca.WriteNotifyResponse() | ca.ReadNotifyResponse():
-                succeeded = command.header.parameter1 == _NORMAL
+                succeeded = command.header.parameter1 == NORMAL
                 self._answer(command.ioid, command if succeeded else _status_text(command))
             case ca.ErrorResponse():
                 self._refused(command)
@@ -171,8 +171,14 @@ class Circuit(asyncio.Protocol):
             case ca.SearchResponse():
                 self._on_search_reply(command, self.address[0])
 
+    def _scalar_sample(self, update: ScalarUpdate) -> Sample:
+        is_invalid = update.severity >= _INVALID
+        return Sample(
+            np.array([update.value]), is_invalid, update.timestamp, self._heard, server=self.address
+        )
+
     def _sample(self, event: Any) -> Sample:
-        if event.header.parameter1 != _NORMAL or not event.buffers:  # as when reading is forbidden
+        if event.header.parameter1 != NORMAL or not event.buffers:  # as when reading is forbidden
             return Sample(np.empty(0), True, 0.0, self._heard)
         about = event.buffers[0]
         is_invalid = about.severity >= _INVALID
@@ -223,6 +229,12 @@ class Circuit(asyncio.Protocol):
         for ioid in [ioid for ioid, (asker, _) in self._questions.items() if asker is channel]:
             self._answer(ioid, None)
         channel.on_change(None)
+
+
+def _post(channel: Channel, sample: Sample) -> None:
+    channel.refusal = ""
+    channel.latest = sample
+    channel.on_change(sample)
 
 
 def _status_text(command: Any) -> str:

@@ -37,7 +37,9 @@ class Clocks:
         quickest = self._quickest.get(sample.server, {})
         if (own := quickest.get(pv)) is None:
             return sample.arrived
-        transit = min(other for other in quickest.values() if other > own - SAME_CLOCK)
+        transit = min(quickest.values())
+        if transit <= own - SAME_CLOCK:  # seldom: this server's PVs are stamped by several clocks
+            transit = min(other for other in quickest.values() if other > own - SAME_CLOCK)
         return min(sample.timestamp + transit, sample.arrived)
 
 

@@ -51,6 +51,7 @@ class MonitorSource:
 
         self._on_frame = on_frame
         self._names = config.line.monitor_names
+        self._to_si = [own.signal.to_si for own in self.signals]
         self._match_tolerance = machine.match_tolerance
         self._readback_tolerance = config.safety.readback_tolerance
         self._lag = ASSUMED_LAG if machine.lag is None else machine.lag
@@ -81,7 +82,7 @@ class MonitorSource:
         for index, sample in (self._still_true(pulse, readbacks) | pulse.readings).items():
             own = self.signals[index]
             if not self._flaw(index, sample):
-                sizes[own.plane, own.monitor] = sample.values[0] * own.signal.to_si
+                sizes[own.plane, own.monitor] = sample.values[0] * self._to_si[index]
         if np.isnan(sizes).all() and (reason := self._none_usable()):
             return reason
         return Frame(pulse.count, True, readbacks, sizes=sizes)
