@@ -15,6 +15,7 @@ from rig import between, open_lab, run_for
 from beamwarden.config.schema import MONITORS_FILE
 from beamwarden.controller.runlog import read_run_log
 
+ROUNDS = 4  # in turn, so that a change in the host's speed meets both alike
 DRIFT = "{frames: 100000, ramps: [{target: Q06.dz, points: [[0, 0.1], [4000, 1]]}]}"
 TIME_IT = """
 import time, timeit
@@ -49,8 +50,8 @@ def microseconds(job, checkout=None):
         return float(lab.run("python", "-c", code, env=variables_for(lab, checkout), timeout=300).output)
 
 
-def time_loop(label, rate, seconds, *config, checkout=None):
-    """In AUTO, while a magnet moves. Returns the median time from frame to write."""
+def time_loop(rate, seconds, *config, checkout=None):
+    """In AUTO, while a magnet moves: each write's delay in ms, the share skipped, and the memory in MB."""
     with open_lab() as lab:
         env = variables_for(lab, checkout)
         scenario = lab.config(DRIFT, "drift.yaml")
@@ -64,11 +65,16 @@ def time_loop(label, rate, seconds, *config, checkout=None):
         timeline = read_run_log(lab.state_dir).timeline
     inside = between(timeline, span)
     made = np.ptp(timeline.count[inside]) + 1
-    median, tail, worst = np.nanpercentile(timeline.cycle_ms[inside & timeline.wrote], [50, 99, 100])
+    return timeline.cycle_ms[inside & timeline.wrote], 1 - inside.sum() / made, memory
+
+
+def report(label, rounds):
+    """Returns the median delay."""
+    delays, skipped, memory = zip(*rounds, strict=True)
+    median, tail, worst = np.nanpercentile(np.concatenate(delays), [50, 99, 100])
     print(
-        f"{label}: {1 - inside.sum() / made:.2%} skipped; frame to write: median {median:.2f} ms, "
-        f"99th percentile {tail:.2f} ms, worst {worst:.2f} ms; {memory:.0f} MB",
-        flush=True,
+        f"{label}: {np.mean(skipped):.2%} skipped; frame to write: median {median:.2f} ms, "
+        f"99th percentile {tail:.2f} ms, worst {worst:.2f} ms; {max(memory):.0f} MB"
     )
     return median
 
@@ -77,16 +83,20 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("checkout", type=Path)
     parser.add_argument("--rate", type=float, default=120)
-    parser.add_argument("--seconds", type=float, default=20)
+    parser.add_argument("--seconds", type=float, default=8, help="of each round")
     args = parser.parse_args()
     print(f"{describe_hardware()}; load {os.getloadavg()[0]:.1f}")
 
     solve = microseconds(SOLVE, args.checkout)
     jacobian = microseconds(JACOBIAN)
     print(f"sizes and Jacobian: {jacobian:.0f} us, or {jacobian / solve:.1f} solves of {solve:.0f} us")
-    theirs = time_loop("the other, from the profile", args.rate, args.seconds, checkout=args.checkout)
-    ours = time_loop("this one, from monitors", args.rate, args.seconds, "--config", MONITORS_FILE)
-    print(f"ratio of the medians: {ours / theirs:.2f}")
+    theirs, ours = [], []
+    for _ in range(ROUNDS):
+        theirs.append(time_loop(args.rate, args.seconds, checkout=args.checkout))
+        ours.append(time_loop(args.rate, args.seconds, "--config", MONITORS_FILE))
+    their_median = report("the other, from the profile", theirs)
+    our_median = report("this one, from monitors", ours)
+    print(f"ratio of the medians: {our_median / their_median:.2f}")
 
 
 if __name__ == "__main__":
