@@ -20,7 +20,7 @@ from beamwarden.config.elements import Buncher
 from beamwarden.config.lattices.conversion import Choices
 from beamwarden.config.lattices.formats import read_lattice
 from beamwarden.models.beamline import Beamline
-from beamwarden.models.survey.importing import import_lattice
+from beamwarden.models.nominal.importing import import_lattice
 
 SOURCES = (".seq", ".str", ".madx", ".lte")
 

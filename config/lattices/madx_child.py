@@ -13,7 +13,7 @@ OPTICS = COLUMNS[-8:]
 CONSTANTS = {"pi", "twopi", "e", "clight", "degrad", "raddeg"}
 
 
-def survey(job: dict[str, Any]) -> dict[str, Any]:
+def describe(job: dict[str, Any]) -> dict[str, Any]:
     from cpymad import libmadx
     from cpymad.madx import Madx
 
@@ -91,5 +91,5 @@ def _name(element: Any) -> str:
 
 
 if __name__ == "__main__":
-    answer = json.dumps(survey(json.loads(sys.argv[1])))
+    answer = json.dumps(describe(json.loads(sys.argv[1])))
     Path("beamwarden.json").write_text(answer)

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from beamwarden.config import load_config
 from beamwarden.config.errors import InputError, RunError
 from beamwarden.config.schema import Config
-from beamwarden.controller.survey.findings import Problem
+from beamwarden.controller.check.findings import Problem
 
 from .options import add_config, add_model, add_timeout
 
@@ -21,8 +21,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     config = load_config(args.config)
-    from beamwarden.controller.survey.machine import survey
-    from beamwarden.controller.survey.slips import config_slips
+    from beamwarden.controller.check.machine import check_machine
+    from beamwarden.controller.check.slips import config_slips
 
     logging.getLogger("beamwarden").addHandler(logging.NullHandler())  # the findings say it better
     print(_summary(config))
@@ -32,7 +32,7 @@ def run(args: argparse.Namespace) -> None:
         in_files += _sift(list(_access_findings(config)))
     except RunError as error:
         on_machine.append(f"controller: {error}")
-    on_machine += _sift(asyncio.run(survey(config, args.timeout)))
+    on_machine += _sift(asyncio.run(check_machine(config, args.timeout)))
 
     if problems := in_files + on_machine:
         heading = f"{len(problems)} problem{'s' * (len(problems) > 1)}; nothing was written"
@@ -70,8 +70,8 @@ def _model_findings(args: argparse.Namespace, config: Config) -> Iterator[str]:
 
 
 def _monitor_findings(config: Config) -> list[str]:
-    from beamwarden.controller.survey.blind_spots import blind_spots
-    from beamwarden.models.survey.coverage import monitor_advice
+    from beamwarden.controller.check.blind_spots import blind_spots
+    from beamwarden.models.nominal.coverage import monitor_advice
 
     if not config.machine.monitors:
         return [f"from monitors alone, there would be {advice}" for advice in monitor_advice(config)]

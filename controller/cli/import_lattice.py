@@ -60,7 +60,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     from beamwarden.config.lattices.conversion import Choices
     from beamwarden.config.lattices.formats import read_lattice
-    from beamwarden.models.survey.importing import import_lattice
+    from beamwarden.models.nominal.importing import import_lattice
 
     if args.pipe_radius is not None and not MIN_RADIUS <= args.pipe_radius <= MAX_RADIUS:
         raise InputError(f"--pipe-radius is in metres, above 0 and up to {MAX_RADIUS:g}")

@@ -37,8 +37,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     from beamwarden.config.lattices.writing import sections_text
+    from beamwarden.models.nominal.defaults import derive_defaults
     from beamwarden.models.optics.beamline import Beamline
-    from beamwarden.models.survey.defaults import derive_defaults
 
     config = load_config(args.config)
     beamline = Beamline(config.line)
@@ -77,7 +77,7 @@ def _sizes(beamline: "Beamline") -> dict[str, list[Any]]:
 
 def _print_table(config: Config, beamline: "Beamline") -> None:
     from beamwarden.models.goal.judge import Judge
-    from beamwarden.models.survey.coverage import monitor_advice
+    from beamwarden.models.nominal.coverage import monitor_advice
 
     line = config.line
     sizes = _sizes(beamline)

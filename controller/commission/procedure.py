@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 from beamwarden.config.errors import RunError
 from beamwarden.config.schema import Config
+from beamwarden.controller.check.findings import Problem
+from beamwarden.controller.check.machine import check_records
 from beamwarden.controller.link.addresses import Address
 from beamwarden.controller.link.client import Client
 from beamwarden.controller.link.watching import running
-from beamwarden.controller.survey.findings import Problem
-from beamwarden.controller.survey.machine import survey_records
 from beamwarden.models.arrays import Array
 from beamwarden.models.estimation.sensors import Sensors
 
@@ -75,7 +75,7 @@ async def _prepare(config: Config, rig: LiveRig, settings: Settings) -> list[Wig
     """A missing monitor is no reason to stay out. A doubt about a PV that would be written is."""
     link = rig.link
     monitors = tuple(f"{own.signal.pv} " for own in config.machine.monitor_signals(config.line))
-    findings = await survey_records(config, link, settings.timeout)
+    findings = await check_records(config, link, settings.timeout)
     if problems := [one for one in findings if isinstance(one, Problem) and not one.startswith(monitors)]:
         raise RunError("\n  ".join(["nothing was written, because", *problems]))
 

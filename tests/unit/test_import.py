@@ -16,9 +16,9 @@ from beamwarden.config.lattices.conversion import Choices
 from beamwarden.config.lattices.formats import read_lattice
 from beamwarden.controller.cli import main
 from beamwarden.models.beamline import Beamline
+from beamwarden.models.nominal.coverage import monitor_advice
+from beamwarden.models.nominal.importing import import_lattice
 from beamwarden.models.reward import reward
-from beamwarden.models.survey.coverage import monitor_advice
-from beamwarden.models.survey.importing import import_lattice
 
 EXAMPLES = Path(__file__).parents[2] / "docs" / "examples"
 TABLE = (EXAMPLES / "arc.tfs").read_text()

@@ -8,9 +8,9 @@ from hypothesis import strategies as st
 from beamwarden.config import InputError, load_config
 from beamwarden.config.machine import GradientSignal, Permit
 from beamwarden.config.schema import EXAMPLE_FILES, MONITORS_FILE
-from beamwarden.controller.survey.blind_spots import blind_spots
-from beamwarden.controller.survey.findings import Problem
-from beamwarden.controller.survey.slips import config_slips
+from beamwarden.controller.check.blind_spots import blind_spots
+from beamwarden.controller.check.findings import Problem
+from beamwarden.controller.check.slips import config_slips
 
 READBACKS = "readbacks: {pv: RB, units: T/m}"
 PATTERNS = 'x: {pv: "{name}:X", units: mm}, y: {pv: "{name}:Y", units: mm}'

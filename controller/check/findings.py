@@ -1,4 +1,4 @@
-"""What a survey finds."""
+"""What a check finds."""
 
 from collections.abc import Sequence
 

@@ -1,4 +1,4 @@
-"""The survey of the machine, from connecting to the last finding."""
+"""The check of the machine, from connecting to the last finding."""
 
 import asyncio
 import time
@@ -18,7 +18,7 @@ from .supplies import supply_findings
 STRAGGLERS = 0.3  # s for the record fields, and for a second server, to answer as well
 
 
-async def survey(config: Config, timeout: float) -> list[str]:
+async def check_machine(config: Config, timeout: float) -> list[str]:
     """Every `Problem`, and remarks on what is none."""
     async with connected(config) as link:
         fields = await _connect(config, link, timeout)
@@ -38,8 +38,8 @@ async def survey(config: Config, timeout: float) -> list[str]:
         ]
 
 
-async def survey_records(config: Config, link: MachineLink, timeout: float) -> list[str]:
-    """The part of the survey that needs no beam."""
+async def check_records(config: Config, link: MachineLink, timeout: float) -> list[str]:
+    """The part of the check that needs no beam."""
     return list(record_findings(config, link, await _connect(config, link, timeout)))
 
 
