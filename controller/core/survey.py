@@ -1,7 +1,8 @@
 """Excursions that show the twin the settings among which a new policy will choose.
 
 A twin that has seen one setting and a few beams fits those alone, and a policy trained on it misses. Each
-excursion is only an aim for the steering, which keeps the goal met and the beam off the wall on the way.
+excursion is only an aim for the steering, which keeps the goal met and the beam off the wall on the way,
+even if the source should jump.
 """
 
 import numpy as np

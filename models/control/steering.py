@@ -74,7 +74,10 @@ class Steering:
         return Outlook(1 / (1 + penalty), fills.max(axis=(1, 2)), penalty + wall + pull)
 
     def step(self, setting: Array, low: Array, high: Array, aim: Array | None = None) -> Array:
-        """A better setting between `low` and `high`. Nearness to an `aim` counts as better too."""
+        """A better setting between `low` and `high`. Nearness to an `aim` counts as better too.
+
+        No aim is worth a lost pulse, so a step towards one must leave room for a jump of the source.
+        """
         hessian, gradient = self._quadratic(setting)
         if aim is not None:
             hessian += np.diag(AIM_PULL * self._pull)
@@ -89,10 +92,11 @@ class Steering:
         tried = np.clip(setting + SHARES[:, None] * change, low, high)
         assert self._response is not None
         costs = self.outlook(tried).cost + np.square(self._response.margin.at(tried)).sum(axis=1)
+        self._response = None
         if aim is not None:
             costs += np.square(tried - aim) @ (AIM_PULL * self._pull)
-        self._response = None
-        better: Array = tried[np.nan_to_num(costs, nan=np.inf).argmin()]
+        best_first = tried[np.nan_to_num(costs, nan=np.inf).argsort(kind="stable")]
+        better: Array = best_first[0] if aim is None else self._jumps.first_with_room(best_first, setting)
         return better
 
     def stiffness(self, setting: Array) -> Array:
