@@ -11,7 +11,7 @@ from beamwarden.config.schema import MONITORS_FILE
 
 QUICK = """
 supervisor:
-  probation_frames: 60
+  probation_frames: 160
   adaptation: {settle_frames: 30, survey_frames: 90, shadow_frames: 20, %s}
 """
 
@@ -32,6 +32,17 @@ def trainer_of(daemon):
 
 def is_gone(process):
     return not process.is_running() or process.status() == psutil.STATUS_ZOMBIE
+
+
+def approve_until_one_passes(lab):
+    """A model may fail its probation; the next one then waits for approval in its turn."""
+    while True:
+        lab.wait_for("BW:ADAPT:STAGE", "APPROVAL", timeout=200)
+        assert lab.get("BW:BETA") == 0
+        assert lab.put("BW:ADAPT:APPROVE", 1)
+        stage = lab.wait_for("BW:ADAPT:STAGE", lambda stage: stage not in ("APPROVAL", "PROBATION"))
+        if stage == "TRAINING":  # of the refined model
+            return
 
 
 def test_control_goes_on_when_the_trainer_is_killed(pair):
@@ -59,9 +70,7 @@ def test_the_trainer_ends_with_a_killed_daemon_and_the_next_start_is_clean(pair)
 def test_an_approved_model_gets_control_outlasts_a_restart_and_can_be_reverted(pair):
     assert not pair.put("BW:ADAPT:APPROVE", 1)
     pair.put("BW:MODE", "AUTO")
-    pair.wait_for("BW:ADAPT:STAGE", "APPROVAL", timeout=200)
-    assert pair.get("BW:BETA") == 0
-    assert pair.put("BW:ADAPT:APPROVE", 1)
+    approve_until_one_passes(pair)
     logged_event(pair, "adaptation", "has passed its probation")
     name = pair.get("BW:ADAPT:MODEL")
     assert (pair.get("BW:STATE"), (pair.state_dir / "models" / name / "origin.json").is_file()) == (
@@ -78,6 +87,7 @@ def test_an_approved_model_gets_control_outlasts_a_restart_and_can_be_reverted(p
 
 
 def test_a_trainer_that_hangs_is_ended(pair):
+    pair.daemon.stop()
     config = pair.config(MONITORS_FILE.read_text() + QUICK % "training_seconds: 3", "impatient.yaml")
     daemon = pair.start_daemon("--config", config, "--state-dir", pair.folder / "other", "--mode", "AUTO")
     trainer = trainer_of(daemon)
