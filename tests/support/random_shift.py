@@ -114,6 +114,7 @@ class Shift:
         self.windows = [[reference - WINDOW, reference + WINDOW] for reference in REFERENCE]
         self.locks = [False] * len(REFERENCE)
         self.claims = {}  # by supply: the value that an operator gave it, in the PV's units
+        self.unexplained = set()  # (PV, value) that a drive limit made, but that outlasts it unposted
         self.last_claim = -math.inf
         self.last_leave = -math.inf
 
@@ -237,6 +238,9 @@ class Shift:
         gives_back = bool(self.claims) and all(  # an array may join two writes of theirs
             any(value == old[i] for old in self.operator_values) for i, value in enumerate(values)
         )
+        if (channel.name, values) in self.unexplained:  # the daemon can only take it for someone's write
+            self.unexplained.remove((channel.name, values))
+            gives_back = True
 
         assert self.has_permit, "a put without a permit"
         assert gives_back or self.has_leave(), "a put without leave"
@@ -402,6 +406,8 @@ class Shift:
             record.refuses = False
             record.largest_move = math.inf
             if not self.claims:
+                if record.is_busy and record.limits[1] in record.value:
+                    self.unexplained.add((own.name, record.value))
                 record.limits = (-20.0, 20.0) if self.size == 1 else record.limits
                 own.post_limits()
             if (

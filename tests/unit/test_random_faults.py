@@ -9,7 +9,8 @@ from beamwarden.controller.core.limiter import Limiter
 from beamwarden.controller.daemon.pilot import Pilot
 from beamwarden.controller.link.echoes import Echoes
 
-ONCE_BROKEN = [127, 238, 255, 1140, 10498, 11263, 11321, 11511, 13418, 20047]  # seeds that found a fault
+# Seeds that have found a fault, in the code or in the shift's own account.
+ONCE_BROKEN = [127, 238, 255, 1140, 10498, 11263, 11321, 11511, 13418, 20047, 24320]
 
 
 def test_no_put_is_beyond_its_limits_or_without_leave_and_no_operator_is_overruled():
