@@ -43,8 +43,10 @@ class Paired(NamedTuple):
 
 
 class Pairing:
-    def __init__(self, twin: Twin, lag: int | None) -> None:
+    def __init__(self, twin: Twin, lag: int | None, tolerances: Array) -> None:
+        """A supply may round its setpoint by up to its tolerance, T/m."""
         self._twin = twin
+        self._tolerances = tolerances
         self._settings = np.empty((0, 0))  # a row for each pulse, the newest first
         self._gaps = np.empty((0, 0))  # between setpoint and readback, likewise
         self._outputs = Outputs()
@@ -99,7 +101,8 @@ class Pairing:
     def pair(self, count: int, readings: Array, readbacks: Array, setpoints: Array) -> Paired | None:
         """None for a frame that cannot be paired: a large write may or may not have landed."""
         output = self._outputs.estimate(readbacks, setpoints)
-        self._remember(count, output.setting, output.doubt)
+        delivered = self._unless_rounded_away(output.setting, readbacks, readings)
+        self._remember(count, delivered, output.doubt)
         self.frames_since_answer += 1
         twin = self._twin
         self._has_skipped = bool(
@@ -136,6 +139,14 @@ class Pairing:
             doubts.append(np.diag(self._gaps[lag]))
         doubt = np.concatenate(doubts)
         return Paired(settings[lag].copy(), doubt if doubt.any() else None)
+
+    def _unless_rounded_away(self, setting: Array, readbacks: Array, readings: Array) -> Array:
+        """A readback that ignores a small step may be slow, or right. The readings decide."""
+        as_read = np.where(np.abs(setting - readbacks) <= self._tolerances, readbacks, setting)
+        if (as_read == setting).all() or not math.isfinite(self._twin.misfit):
+            return setting
+        if_landed, if_rounded = self._twin.misfits(readings, np.array([setting, as_read]))
+        return as_read if if_rounded < if_landed else setting
 
     def _effects(self, settings: Array) -> Array:
         """By how much each setting changes the readings from the last frame's: squared, in noise units."""

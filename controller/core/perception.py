@@ -21,7 +21,8 @@ class Perception:
     def __init__(self, config: Config) -> None:
         self.twin = Twin(config)
         self.judge = Judge(config)
-        self.pairing = Pairing(self.twin, config.machine.lag)
+        tolerances = np.array(config.safety.tolerances(config.magnet_limits()))
+        self.pairing = Pairing(self.twin, config.machine.lag, tolerances)
         self.suspects = Suspects(config, self.twin)
         self.suspect = Suspect(Diagnosis("none", "none"))
         self.flaws = ""  # what is wrong with the monitors or the profile, in words
