@@ -61,7 +61,7 @@ def adapt_and_run(config, plant, twin, out):
     for frame in range(POLICY_FRAMES):
         pulse = plant.pulse()
         verdicts.append(judge(pulse.true_profile))
-        twin.update(twin.sensors.read(pulse.sizes), pulse.readbacks)
+        twin.update(twin.sensors.read({"sizes": pulse.sizes}), pulse.readbacks)
         if twin.trust is Trust.EXPLAINS:  # as in the supervisor
             profile = twin.profile(pulse.readbacks)
             scores.append(gate.read(profile).score)

@@ -91,7 +91,7 @@ class Tuner:
         return pulse
 
     def _measure(self, pulse):
-        readings = self._sensors.read(pulse.sizes)
+        readings = self._sensors.read({"sizes": pulse.sizes})
         self._view.note(readings, np.isfinite(readings))
         return self._cost(self._view.beam(pulse.sizes, pulse.readbacks), pulse.readbacks).value
 

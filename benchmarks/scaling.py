@@ -59,7 +59,7 @@ def frame_seconds(config):
     for _ in range(WARM_UP + FRAMES):
         pulse = plant.pulse()
         setting = pulse.readbacks
-        timed("fit", twin.update, twin.sensors.read(pulse.sizes), setting)
+        timed("fit", twin.update, twin.sensors.read({"sizes": pulse.sizes}), setting)
         timed("its Jacobian", twin.parameters.linearise, twin.belief.mean, setting)
         timed("profile", twin.profile, setting)
         plant.write(timed("steering", steering.step, setting, setting - step, setting + step))

@@ -9,6 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[np.floating[Any]]
+Indices = NDArray[np.int64]
+Mask = NDArray[np.bool_]
 
 CHANNELS = 4
 RMS_PER_ENVELOPE = 0.5  # of a KV beam

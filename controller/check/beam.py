@@ -11,7 +11,7 @@ from beamwarden.controller.link.monitors import MonitorSource
 from beamwarden.models.arrays import Array
 from beamwarden.models.estimation.health import LEAST_MONITORS, LEAST_SHARE
 from beamwarden.models.estimation.parameters import Parameters
-from beamwarden.models.estimation.sensors import Sensors
+from beamwarden.models.sensors import Sensors
 
 from .findings import Problem, listed
 from .sighting import Sighting
@@ -69,7 +69,7 @@ def _against_the_model(config: Config, seen: Sighting) -> Iterator[str]:
     sensors = Sensors.of(config)
     parameters = Parameters(config, sensors)
     frame = max(reversed(seen.frames), key=lambda one: np.isfinite(one.measured).sum())
-    readings = sensors.read(frame.measured)
+    readings = sensors.read(frame.measurements)
     references = parameters.beamline.reference
     setting = np.where(np.isfinite(frame.readbacks), frame.readbacks, references)
 

@@ -6,7 +6,8 @@ import numpy as np
 
 from beamwarden.config.schema import Config
 from beamwarden.models.estimation.parameters import Parameters
-from beamwarden.models.estimation.sensors import Sensors
+from beamwarden.models.sensors import Sensors
+from beamwarden.models.sensors.size import SizeMonitors
 
 from .findings import listed
 
@@ -17,7 +18,7 @@ ALIKE = 0.995  # correlation of two supplies' effects
 
 def blind_spots(config: Config) -> Iterator[str]:
     line = config.line
-    sensors = Sensors.of_monitors(config)
+    sensors = Sensors([SizeMonitors(config)])
     parameters = Parameters(config, sensors)
     references = parameters.beamline.reference
     effects = parameters.linearise(parameters.nominal, references).by_setting

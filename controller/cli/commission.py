@@ -49,7 +49,7 @@ def run(args: argparse.Namespace) -> None:
     from beamwarden.controller.commission.wiring import WiringSearch
     from beamwarden.ioc.server.network import address_list
     from beamwarden.models.estimation.parameters import Parameters
-    from beamwarden.models.estimation.sensors import Sensors
+    from beamwarden.models.sensors import Sensors
 
     if not args.step > 0:
         raise InputError("--step must be a positive number of T/m")

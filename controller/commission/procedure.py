@@ -14,7 +14,7 @@ from beamwarden.controller.link.addresses import Address
 from beamwarden.controller.link.client import Client
 from beamwarden.controller.link.watching import running
 from beamwarden.models.arrays import Array
-from beamwarden.models.estimation.sensors import Sensors
+from beamwarden.models.sensors import Sensors
 
 from .live_rig import LiveRig
 from .steps import Wiggle, plan_wiggles

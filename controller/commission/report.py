@@ -11,7 +11,7 @@ from beamwarden.config.schema import Config
 from beamwarden.config.signals import GradientSignal, Signal
 from beamwarden.config.units import MILLI
 from beamwarden.models.arrays import RMS_PER_ENVELOPE
-from beamwarden.models.estimation.sensors import Sensors
+from beamwarden.models.sensors import Sensors
 
 from .responses import Responses
 from .trial import Log
@@ -43,7 +43,7 @@ class Report:
 
     def lines(self) -> Iterator[str]:
         yield from _table(("supply", "sign", "gain", "readback", "settles in"), self._supply_rows())
-        if self._sensors.monitor is not None:
+        if self._sensors.of_monitor:
             yield ""
             yield from _table(("monitor", "noise x", "noise y", "lag", "planes"), self._monitor_rows())
 
@@ -75,7 +75,7 @@ class Report:
     def _monitor_rows(self) -> Iterator[tuple[str, ...]]:
         sensors = self._sensors
         responses = self._responses
-        envelopes = sensors.floor * np.sinh(responses.usual * sensors.share) / sensors.share
+        envelopes = sensors.from_noise_units(responses.usual)
         noise = responses.noise * sensors.noise(envelopes) * RMS_PER_ENVELOPE / MILLI
 
         for i, name in enumerate(self._config.line.monitor_names):
@@ -154,7 +154,7 @@ class Report:
             if self._config.machine.lag is not None:
                 yield f"machine.lag is {self._config.machine.lag}, but the lag is {lag}"
 
-        monitors = () if self._sensors.monitor is None else self._sensors.monitor.tolist()
+        monitors = self._sensors.monitor.tolist() if self._sensors.of_monitor else ()
         for monitor, own in dict(zip(monitors, self._responses.lags, strict=False)).items():
             if abs(own - lag) > 1:  # a weak answer places the lag only within a pulse
                 name = self._config.line.monitor_names[monitor]
@@ -162,14 +162,10 @@ class Report:
 
     def _suggest_noise(self) -> None:
         known = self._responses.noise[np.isfinite(self._responses.noise)]
-        if (
-            self._sensors.monitor is not None
-            and len(known)
-            and (factor := float(np.median(known))) > NOISE_LIMIT
-        ):
+        if self._sensors.of_monitor and len(known) and (factor := float(np.median(known))) > NOISE_LIMIT:
             noise = self._config.noise
             self._suggest(_rounded(factor * noise.monitor), "noise", "monitor")
-            self._suggest(_rounded(factor * self._sensors.share), "noise", "monitor_share")
+            self._suggest(_rounded(factor * float(self._sensors.share.max())), "noise", "monitor_share")
 
     def _suggest_signal(self, role: str, source: int, supply: int, factor: float) -> None:
         """Give the supply the PV of `source`, with its conversion multiplied. An array allows neither."""

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from beamwarden.models.arrays import Array
-from beamwarden.models.estimation.sensors import Indices, Sensors
+from beamwarden.models.arrays import Array, Indices
+from beamwarden.models.sensors import Sensors
 
 from .trial import AT_REST, REST_FRAMES, Log
 
@@ -162,8 +162,7 @@ class _Analysis:
 
     def _lags(self, misfits: Array) -> tuple[int | None, Array]:
         """That of most monitors, and each reading's own where its monitor shows one."""
-        monitors = self._sensors.monitor
-        groups = np.zeros(misfits.shape[1], dtype=int) if monitors is None else monitors
+        groups = self._sensors.monitor
         lags = np.full(len(groups), np.nan)
         for group in np.unique(groups):
             lags[groups == group] = _clear_best(misfits[:, groups == group].sum(axis=1))

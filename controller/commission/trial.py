@@ -10,7 +10,7 @@ import numpy as np
 from beamwarden.controller.core import Frame
 from beamwarden.controller.core.limiter import Limiter
 from beamwarden.models.arrays import Array
-from beamwarden.models.estimation.sensors import Sensors
+from beamwarden.models.sensors import Sensors
 
 from .steps import Wiggle
 
@@ -143,6 +143,6 @@ class Trial:
 
     async def _take(self, supply: int, offset: float, *, is_settled: bool) -> Row:
         frame, self._time = await self._rig.frame()
-        readings = self._sensors.read(frame.measured)
+        readings = self._sensors.read(frame.measurements)
         self.log.rows.append(Row(frame.count, readings, frame.readbacks, supply, offset, is_settled))
         return self.log.rows[-1]

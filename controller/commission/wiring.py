@@ -129,14 +129,14 @@ class WiringSearch:
                 drives = list(wiring.drives)
                 drives[one], drives[other] = drives[other], drives[one]
                 yield wiring._replace(drives=tuple(drives))
-        if (monitors := self._sensors.monitor) is not None:
-            for monitor in np.flatnonzero(np.bincount(monitors) == 2).tolist():
+        for monitor, readings in self._sensors.of_monitor.items():
+            if len(readings) == 2:
                 yield wiring._replace(swapped=wiring.swapped ^ {monitor})
 
     def _rough_cost(self, wiring: Wiring, values: Array) -> float:
         linear = self._parameters.linearise(values, self._setting(wiring))
         usual, slopes, errors = self._measured(wiring)
-        size_error = max(ROUGH_SIZE / self._sensors.share, 1.0)
+        size_error = np.maximum(ROUGH_SIZE / self._sensors.share, 1.0)
         slope_errors = np.hypot(errors, ROUGH_SHARE * slopes)
         misses = np.append(
             (usual - linear.expected) / size_error, (slopes - linear.by_setting) / slope_errors
@@ -149,7 +149,7 @@ class WiringSearch:
         """Gauss-Newton steps from the healthy machine, each cut to the length that pays best."""
         parameters = self._parameters
         widening = np.ones(len(parameters.nominal))
-        widening[parameters.columns.fields] = gain_spread / parameters.spread[parameters.columns.fields]
+        widening[parameters.gains.columns] = gain_spread / parameters.spread[parameters.gains.columns]
         spread = np.maximum(parameters.spread * widening, 1e-30)
         alike = parameters.prior * np.outer(widening / spread, widening / spread)
         np.fill_diagonal(alike, 1.0)
@@ -207,7 +207,7 @@ class WiringSearch:
         responses = self._responses
         rows = np.arange(len(responses.usual))
         for monitor in wiring.swapped:
-            own = np.flatnonzero(self._sensors.monitor == monitor)
+            own = self._sensors.of_monitor[monitor]
             rows[own] = own[::-1]
         columns = np.argsort(wiring.drives)
         slopes = (responses.slopes * wiring.signs)[rows][:, columns]
@@ -216,7 +216,7 @@ class WiringSearch:
     def _judge(self, fit: Fit) -> Verdict:
         parameters = self._parameters
         drives = list(fit.wiring.drives)
-        fields = parameters.columns.fields
+        fields = parameters.gains.columns
         feeds = (parameters.beamline.wiring != 0).T[drives]
         means = feeds / feeds.sum(axis=1, keepdims=True)
 

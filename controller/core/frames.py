@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from beamwarden.config.schema import Config
-from beamwarden.models.arrays import CHANNELS, RMS_PER_ENVELOPE, Array, Binning
-from beamwarden.models.optics.beamline import Beamline
+from beamwarden.models.arrays import Array
+from beamwarden.models.sensors import Sensors
+from beamwarden.models.sensors.profile import Profile
+from beamwarden.models.sensors.size import SizeMonitors
 
-ABSURD = 1e4  # m, rad or T/m: no measurement, and its powers could overflow
-DARK_SHARE = 0.08  # of the design size: less than this is a detector's noise, without beam
-DARK_STRETCHES = 8  # of the line, each of which must show beam: it may have been stopped half way
+ABSURD_GRADIENT = 1e4  # T/m: no readback, and its powers could overflow
 FROZEN_MOVES = 3  # fewer may be readbacks that lag behind the profile
 REMEMBERED_FRAMES = 4096  # the longest replay that is recognised by its values
 FINGERPRINT_SAMPLES = 256  # of a waveform
@@ -36,22 +36,21 @@ class Frame:
         assert measured is not None
         return measured
 
+    @property
+    def measurements(self) -> dict[str, Array]:
+        """The values of each kind of sensor, by its name. `Sensors.read` makes them one flat list."""
+        kinds = {Profile.name: self.profile, SizeMonitors.name: self.sizes}
+        return {name: values for name, values in kinds.items() if values is not None}
+
 
 class FrameCheck:
     """Judges each frame by itself and against those before. A single bad monitor is the twin's to judge."""
 
     def __init__(self, config: Config) -> None:
-        line = config.line
-        beamline = Beamline(line)
-        design = beamline.solve()[:2]
-        self._names = line.names
+        self._sensors = Sensors.of(config)
+        self._names = config.line.names
         self._watched = np.logical_not(config.locks())
         self._tolerance = config.safety.readback_tolerance
-        self._profile_shape = (CHANNELS, line.points)
-        self._stretches = Binning(line.points, DARK_STRETCHES)
-        self._dark_profile = DARK_SHARE * np.minimum.reduceat(design, self._stretches.edges[:-1], axis=1)
-        at_monitors = [np.interp([one.z for one in line.monitors], beamline.z, plane) for plane in design]
-        self._dark_sizes = DARK_SHARE * RMS_PER_ENVELOPE * np.array(at_monitors)
         self._last_count: int | None = None
         self._seen: OrderedDict[int, None] = OrderedDict()
         self._anchor: Array = np.zeros(len(self._names))  # the readbacks after the last move
@@ -64,26 +63,14 @@ class FrameCheck:
         return self._malformed(frame) or self._frozen(frame)
 
     def _malformed(self, frame: Frame) -> str:
-        has_profile = frame.profile is not None and frame.profile.shape == self._profile_shape
-        has_sizes = frame.sizes is not None and frame.sizes.shape == self._dark_sizes.shape
-        if not (has_profile or has_sizes) or frame.readbacks.shape != (len(self._names),):
+        if frame.readbacks.shape != (len(self._names),):
             return "frame has the wrong length"
         if not frame.beam_on:
             return "no beam"
-        implausible = self._watched & ~(np.abs(frame.readbacks) < ABSURD)
+        implausible = self._watched & ~(np.abs(frame.readbacks) < ABSURD_GRADIENT)
         if implausible.any():
             return f"{self._names[implausible.argmax()]} readback is NaN or out of range"
-        if frame.sizes is not None:
-            return self._dark_monitors(frame.sizes)
-        if not -ABSURD < frame.measured.min() <= frame.measured.max() < ABSURD:
-            return "profile holds NaN or is out of range"
-        if (self._stretches(frame.measured[:2]) < self._dark_profile).any():
-            return "no beam in the profile"
-        return ""
-
-    def _dark_monitors(self, sizes: Array) -> str:
-        dark = np.count_nonzero(np.abs(sizes) < self._dark_sizes)
-        return "no beam at the monitors" if dark > np.count_nonzero(np.isfinite(sizes)) / 2 else ""
+        return self._sensors.problem(frame.measurements)
 
     def _frozen(self, frame: Frame) -> str:
         if frame.count == self._last_count:

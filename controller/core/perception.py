@@ -47,7 +47,7 @@ class Perception:
         """Returns why the frame cannot be acted on, or nothing."""
         twin = self.twin
         self.measured = frame.measured
-        readings = twin.sensors.read(frame.measured)
+        readings = twin.sensors.read(frame.measurements)
         if self._scatter.is_stale_repeat(readings):
             readings = np.full_like(readings, np.nan)
         if paired := self.pairing.pair(frame.count, readings, frame.readbacks, setpoints):
@@ -75,7 +75,7 @@ class Perception:
 
     def _diagnose(self) -> None:
         self.suspect = self.suspects.first()
-        if self.twin.sensors.monitor is not None:
+        if self.twin.sensors.of_monitor:
             self.flaws = ", ".join(monitor.text for monitor in self.suspects.bad_monitors())
             return
         self.flaws = self._direct.wild_sample(self.measured)

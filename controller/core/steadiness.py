@@ -6,7 +6,7 @@ import numpy as np
 
 from beamwarden.config.schema import Config
 from beamwarden.models.arrays import Array
-from beamwarden.models.estimation.causes import Kind
+from beamwarden.models.estimation.blocks import Part
 from beamwarden.models.estimation.twin import Twin
 from beamwarden.models.familiar import source_reach
 
@@ -22,7 +22,7 @@ class _Moment:
 
     def __init__(self, twin: Twin) -> None:
         self._parameters = twin.parameters
-        self._source = twin.parameters.columns.source
+        self._source = twin.parameters.source.columns
         self._mean = twin.belief.mean
         self._setting = twin.setting
 
@@ -51,10 +51,10 @@ class Steadiness:
         self._twin = twin
         self._familiar = np.zeros(len(causes.listed))
         self._allowed = np.full(len(causes.listed), np.inf)
-        magnets = causes.of_kind(Kind.GAIN, Kind.POSITION)
+        magnets = causes.of_part(Part.MAGNET)
         self._allowed[magnets] = MAGNET_SPREADS * causes.spread[magnets]
         reach = source_reach(twin.beamline.source, config.familiar)
-        self._sources = causes.of_kind(Kind.SOURCE)
+        self._sources = causes.of_part(Part.SOURCE)
         for i in self._sources:
             self._familiar[i] = reach[causes.listed[i].columns[0]] + causes.spread[i]
             self._allowed[i] = SOURCE_SHARE * self._familiar[i]

@@ -2,14 +2,10 @@
 
 from typing import NamedTuple
 
-import numpy as np
-from numpy.typing import NDArray
-
-from beamwarden.models.arrays import Array
+from beamwarden.models.arrays import Array, Indices, Mask
 
 from .drift import Drift
 from .fit import Fit, Observation
-from .sensors import Indices
 
 
 class Belief(NamedTuple):
@@ -28,7 +24,7 @@ class Explanation(NamedTuple):
 
     before: Belief  # its cost includes the hypothesis's
     fit: Fit
-    wild: NDArray[np.bool_] | None = None  # readings that it sets aside
+    wild: Mask | None = None  # readings that it sets aside
     is_jump: bool = False
     fits_anything: bool = False  # so it is believed only once it has foreseen a frame
 

@@ -8,10 +8,12 @@ from numpy.typing import ArrayLike
 from beamwarden.config.control import TwinPriors
 from beamwarden.config.schema import Config
 from beamwarden.models.arrays import CHANNELS, Array
+from beamwarden.models.sensors import Sensors
+from beamwarden.models.sensors.kind import ABSURD
+from beamwarden.models.sensors.profile import Profile, Sampling
 
 from .fit import Observation, iterated_fit, surprise_limit
 from .parameters import Parameters
-from .sensors import ABSURD, Sensors
 from .suspects import NONE, UNKNOWN, Diagnosis, Suspects
 from .twin import FIRST_NOISE_FACTOR, Trust, Twin
 
@@ -40,7 +42,7 @@ class Diagnostician:
         supervisor = config.supervisor.model_copy(update={"priors": priors})
         self._exacting = config.model_copy(update={"supervisor": supervisor})
         self._config = config
-        self._sensors = Sensors.of_single_profile(config)
+        self._sensors = Sensors([Profile(config, Sampling.SINGLE_FRAME)])
 
     def explain(self, profile: ArrayLike, readbacks: ArrayLike) -> Diagnosis:
         """From a profile (4, points) in m and rad, and readbacks in T/m. Unusable numbers give "unknown"."""
@@ -57,7 +59,7 @@ class Diagnostician:
         if measured[:2].min() <= 0 and np.median(measured[:2]) <= 3 * self._config.noise.size:
             return UNKNOWN
 
-        readings = self._sensors.read(measured)
+        readings = self._sensors.read({Profile.name: measured})
         exacting = self._fit(self._exacting, readings, setting, noise_factor=1.0)
         if exacting.kind != "unknown":
             return exacting

@@ -7,11 +7,10 @@ response to small changes fills the gaps. Nothing is fitted or remembered, but e
 import numpy as np
 
 from beamwarden.config.schema import Config
-from beamwarden.models.arrays import CHANNELS, Array
+from beamwarden.models.arrays import CHANNELS, Array, Mask
+from beamwarden.models.sensors.profile import sample_windows, window_medians
 
-from .health import Mask
 from .parameters import Parameters
-from .sensors import sample_windows, window_medians
 
 FAULT_SPREADS = 10.0  # of a magnet's gain or position: a fault is likelier than a healthy machine here
 WILD_SIGMAS = 12.0
@@ -28,18 +27,18 @@ class DirectView:
         self._spacing = line.length / (line.points - 1)
         self._readings: Array = np.zeros(len(self._sensors.channel))
         self._ages = np.full(len(self._readings), OLDEST_READING)
-        if self._sensors.monitor is not None:
+        if self._sensors.of_monitor:
             self._prepare_for_monitors(parameters, places)
 
     def note(self, readings: Array, usable: Mask) -> None:
         """Call for each frame, with the readings that are neither absent nor wild."""
-        if self._sensors.monitor is not None:
+        if self._sensors.of_monitor:
             self._readings = np.where(usable, readings, self._readings)
             self._ages = np.where(usable, 0, self._ages + 1)
 
     def beam(self, measured: Array, setting: Array) -> Array:
         """X, Y, X' and Y' at the places, with shape (4, places)."""
-        if self._sensors.monitor is None:
+        if not self._sensors.of_monitor:
             return window_medians(measured[:, self._windows])
         change = setting - self._reference
         surplus = self._sensors.in_noise_units(self._readings) - self._linear.expected
@@ -67,10 +66,10 @@ class DirectView:
         self._design, slopes = parameters.beamline.linearise(parameters.beamline.nominal_case, places)
         slopes = slopes.reshape(-1, parameters.case_size)
         self._by_setting = parameters.by_setting(slopes, parameters.nominal)
-        slopes[:, parameters.columns.fields] *= parameters.beamline.wiring @ self._reference
+        slopes = parameters.by_values(slopes, self._reference)
 
         widths = np.ones_like(parameters.nominal)
-        widths[parameters.columns.fields] = widths[parameters.columns.shifts] = FAULT_SPREADS
+        widths[parameters.gains.columns] = widths[parameters.shifts.columns] = FAULT_SPREADS
         spread = self._linear.by_values @ (parameters.prior * np.outer(widths, widths))
         self._spread = spread @ self._linear.by_values.T + np.eye(len(spread))
         self._covariance = slopes @ spread[:, : parameters.case_size].T

@@ -10,7 +10,8 @@ from numpy.typing import NDArray
 
 from beamwarden.models.arrays import Array
 
-from .causes import Causes, Kind
+from .blocks import Part
+from .causes import Causes
 from .fit import Fit
 
 MEMORY = 0.92  # per frame, of the running score
@@ -43,7 +44,7 @@ class DriftTest:
         self._causes = causes
         self._negligible = 1e-5 * causes.spread**2
         self._handicap = np.zeros(len(causes.listed))
-        self._handicap[causes.of_kind(Kind.EMITTANCE, Kind.NEUTRALISATION, Kind.SCALE)] = RARE_HANDICAP
+        self._handicap[causes.of_part(Part.BEAM, Part.INSTRUMENT)] = RARE_HANDICAP
 
     def has_moved(self, values: Array) -> NDArray[np.bool_]:
         moved: NDArray[np.bool_] = (

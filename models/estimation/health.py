@@ -3,13 +3,9 @@
 from enum import StrEnum
 
 import numpy as np
-from numpy.typing import NDArray
 
-from beamwarden.models.arrays import Array
-
-from .sensors import Indices, Sensors
-
-Mask = NDArray[np.bool_]
+from beamwarden.models.arrays import Array, Indices, Mask
+from beamwarden.models.sensors import Sensors
 
 LEAST_SILENCE = 10  # frames without a new reading before a monitor is missing
 FIRST_INTERVAL = 40.0  # frames; the pace assumed of a monitor that has read only once
@@ -39,7 +35,7 @@ class Watch:
     """Keeps the record of each reading: its silences, its repeats and its wild values."""
 
     def __init__(self, sensors: Sensors) -> None:
-        count = len(sensors.channel)
+        count = len(sensors)
         self._sensors = sensors
         self._last = np.full(count, np.nan)
         self._silence = np.full(count, np.inf)  # frames since the last new value
@@ -51,7 +47,7 @@ class Watch:
     def fresh(self, readings: Array) -> Mask:
         """Noise never repeats, so a repeat tells nothing new, unless a noise-free beam repeats as a whole."""
         present: Mask = np.isfinite(readings)
-        if self._sensors.monitor is None:
+        if not self._sensors.of_monitor:
             return present
         repeats = readings == self._last
         if not (self._silence.any() or repeats.any()) and present.all():  # the usual frame
@@ -88,7 +84,7 @@ class Watch:
 
     def of_monitors(self, order: Indices, scales: Array) -> dict[int, Health]:
         """By position in line.monitors. `order` and `scales` are the twin's."""
-        if self._sensors.monitor is None:
+        if not self._sensors.of_monitor:
             return {}
         silent = self._silent()
         signs = {
@@ -108,7 +104,7 @@ class Watch:
         if not (self._silence.any() or self._is_spiking.any()):
             return []
         unusable = self._silent() | (self._wild_share > UNUSABLE_FROM)
-        if self._sensors.monitor is None or not unusable.any():
+        if not self._sensors.of_monitor or not unusable.any():
             return []
         for plane in (0, 1):
             own = self._sensors.channel == plane

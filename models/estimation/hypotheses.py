@@ -7,14 +7,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from beamwarden.models.arrays import Array
+from beamwarden.models.arrays import Array, Indices
 
 from .belief import Belief, Explanation
 from .causes import Causes
 from .fit import Fit, Observation, iterated_fit, linear_fit, surprise_limit
 from .parameters import Parameters
 from .scan import Scan
-from .sensors import Indices
 
 SOURCE_JUMP_COST = 8.0
 MAGNET_JUMP_COST = 24.0
@@ -36,8 +35,7 @@ class Hypotheses:
         self._parameters = parameters
         self._causes = causes
         self._scan = Scan(parameters, causes)
-        monitor = parameters.sensors.monitor
-        self._monitors = [] if monitor is None else [np.flatnonzero(monitor == i) for i in np.unique(monitor)]
+        self._monitors = list(parameters.sensors.of_monitor.values())
 
     def wild_readings(
         self, belief: Belief, plain: Fit, seen: Observation, costs: Array
@@ -61,7 +59,7 @@ class Hypotheses:
 
     def source_jump(self, belief: Belief, seen: Observation) -> Explanation:
         widths = np.zeros_like(belief.mean)
-        source = self._parameters.columns.source
+        source = self._parameters.source.columns
         widths[source] = SOURCE_JUMP_SPREADS * self._parameters.spread[source]
         return self._refit(belief, seen, np.diag(widths**2), SOURCE_JUMP_COST)
 
@@ -89,7 +87,7 @@ class Hypotheses:
         """Of the monitor that disagrees most."""
         if len(readings := self._most_contradicted(plain)):
             widths = np.zeros_like(belief.mean)
-            widths[self._parameters.scales][readings] = SCALE_JUMP
+            widths[self._parameters.scales.columns][self._parameters.sensors.scale[readings]] = SCALE_JUMP
             yield self._refit(belief, seen, np.diag(widths**2), SCALE_JUMP_COST)
 
     def magnet_jumps(self, belief: Belief, plain: Fit, seen: Observation) -> Iterator[Explanation]:

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from beamwarden.models.arrays import Array
+from beamwarden.models.sensors.kind import MODEL_ERROR
 
 from .health import Health
-from .sensors import MODEL_ERROR
 from .twin import Trust, Twin
 
 BAND_SIGMAS = 1.96  # 95 %
@@ -26,16 +26,17 @@ class TwinReport(NamedTuple):
 
 
 def report(twin: Twin) -> TwinReport:
-    columns = twin.parameters.columns
+    gains = twin.parameters.gains.columns
+    shifts = twin.parameters.shifts.columns
     mean = twin.belief.mean
     errors = np.sqrt(np.maximum(twin.belief.covariance.diagonal(), 0))
     return TwinReport(
         trust=twin.trust,
         misfit=twin.misfit,
-        gains=mean[columns.fields],
-        gain_errors=errors[columns.fields],
-        shifts=mean[columns.shifts],
-        shift_errors=errors[columns.shifts],
+        gains=mean[gains],
+        gain_errors=errors[gains],
+        shifts=mean[shifts],
+        shift_errors=errors[shifts],
         health=list(twin.health().values()),
     )
 
@@ -44,8 +45,7 @@ def envelope_band(twin: Twin, places: Array) -> tuple[Array, Array]:
     """The last frame's X and Y at these rising z, and the half-widths of their 95 % band."""
     parameters = twin.parameters
     beam, slopes = twin.beamline.linearise(twin.case(twin.setting), places)
-    slopes = slopes[:2]
-    slopes[..., parameters.columns.fields] *= twin.beamline.wiring @ twin.setting
+    slopes = parameters.by_values(slopes[:2], twin.setting)
     covariance = twin.belief.covariance[: parameters.case_size, : parameters.case_size]
     variances = np.maximum(((slopes @ covariance) * slopes).sum(axis=-1), 0)
     return beam[:2], BAND_SIGMAS * np.sqrt(variances + np.square(MODEL_ERROR * beam[:2]))

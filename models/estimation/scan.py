@@ -6,12 +6,10 @@ import numpy as np
 
 from beamwarden.models.arrays import Array
 
-from .causes import Cause, Causes, Kind
+from .causes import Causes
 from .fit import Fit, Observation
 from .parameters import Parameters
 
-GAIN_ERRORS = (-2, -1.5, -1, -0.75, -0.5, -0.3, -0.15, 0, 0.15, 0.3, 0.5, 1)
-MOVES = (0.5, 1.2, 2, 3, 4.5, 6, 8, 10, 12.5, 15)  # either way, in lengths of the magnet
 SCANNED = 48  # causes at most; on a longer line, those that fit best to first order
 SMALL_STARTS = 2
 LARGE_STARTS = 3  # by each of two measures of misfit
@@ -31,9 +29,8 @@ class Scan:
     def __init__(self, parameters: Parameters, causes: Causes) -> None:
         self._parameters = parameters
         self._causes = causes
-        self._magnets = np.array(causes.of_kind(Kind.GAIN, Kind.POSITION))
+        self._magnets = np.flatnonzero([len(cause.jumps) for cause in causes.listed])
         self._is_shared = np.array([len(causes.listed[i].columns) > 1 for i in self._magnets])
-        self._grids = {i: self._grid(causes.listed[i]) for i in self._magnets.tolist()}
 
     def starts(self, mean: Array, plain: Fit, seen: Observation) -> list[Start]:
         """`plain` is the fit without any jump."""
@@ -56,7 +53,7 @@ class Scan:
     def _large_jumps(
         self, mean: Array, plain: Fit, seen: Observation, scanned: list[int], departures: Array
     ) -> list[Start]:
-        grids = [np.sort(np.append(self._grids[cause], departures[cause])) for cause in scanned]
+        grids = [np.sort(np.append(self._causes.listed[i].jumps, departures[i])) for i in scanned]
         owner = np.repeat(scanned, [len(grid) for grid in grids])
         grid = np.concatenate(grids)
         values = mean + (grid - departures[owner])[:, None] * self._causes.directions[owner]
@@ -77,13 +74,6 @@ class Scan:
                 width = max(gap, SMALL_JUMP * float(self._causes.spread[cause]))
                 starts.setdefault(cause, Start(cause, float(grid[i] + along[i] * gap), width))
         return list(starts.values())
-
-    def _grid(self, cause: Cause) -> Array:
-        if cause.kind is Kind.GAIN:
-            return np.array(GAIN_ERRORS, dtype=float)
-        moves = cause.length * np.array([*(-move for move in MOVES), 0, *MOVES])
-        room = self._parameters.beamline.line.length - cause.z - cause.length
-        return np.unique(np.clip(moves, -cause.z, room))
 
 
 def _nearest_on_chords(misses: Array) -> tuple[Array, Array]:

@@ -5,27 +5,16 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from beamwarden.config.schema import Config
-from beamwarden.config.units import MILLI
-from beamwarden.models.arrays import Array
-from beamwarden.models.familiar import source_reach
+from beamwarden.models.arrays import Array, Indices
 
-from .causes import Cause, Kind
+from .blocks import Cause, Part
 from .health import Health
-from .sensors import Indices
 from .twin import Trust, Twin
 
-HEALTHY_SPREADS = 4.5  # within which a departure is no fault
 ERROR_BARS = 2.0  # by which it must be beyond that
 MEDIAN_SPREADS = 0.6745  # the median magnitude of a normal error
 MOST_WIDENING = 2.0
 TEXT_LENGTH = 39  # of an EPICS string
-_SOURCE_WORDS = {
-    "source.x": ("X", "mm"),
-    "source.y": ("Y", "mm"),
-    "source.xp": ("X'", "mrad"),
-    "source.yp": ("Y'", "mrad"),
-    "source.current": ("current", "mA"),
-}
 
 
 class Diagnosis(NamedTuple):
@@ -60,13 +49,8 @@ class Suspects:
     def __init__(self, config: Config, twin: Twin) -> None:
         self._twin = twin
         self._monitors = config.line.monitors
-        causes = twin.causes
-        self._healthy = np.full(len(causes.listed), np.inf)
-        self._magnets = causes.of_kind(Kind.GAIN, Kind.POSITION)
-        self._healthy[self._magnets] = HEALTHY_SPREADS * causes.spread[self._magnets]
-        reach = source_reach(twin.beamline.source, config.familiar)
-        for i in causes.of_kind(Kind.SOURCE):
-            self._healthy[i] = max(reach[causes.listed[i].columns[0]], causes.spread[i]) + causes.spread[i]
+        self._healthy = np.array([cause.healthy for cause in twin.causes.listed])
+        self._magnets = twin.causes.of_part(Part.MAGNET)
 
     def faults(self) -> list[Suspect]:
         """Of the beam and the magnets. The one that changes the readings most comes first."""
@@ -80,8 +64,7 @@ class Suspects:
         found = np.flatnonzero(np.abs(departures) > np.hypot(healthy, ERROR_BARS * errors))
         ranked = found[np.argsort(-self._effects(found, departures))] if len(found) > 1 else found
         return [
-            Suspect(self._in_words(twin.causes.listed[i], float(departures[i])), float(errors[i]))
-            for i in ranked
+            Suspect(_in_words(twin.causes.listed[i], float(departures[i])), float(errors[i])) for i in ranked
         ]
 
     def bad_monitors(self) -> list[Diagnosis]:
@@ -91,7 +74,7 @@ class Suspects:
             if health is not Health.OK
         ]
         return [
-            Diagnosis(_fitted(one.name, f" {health}"), "monitor", one.name, z=one.z) for one, health in found
+            Diagnosis(_fitted(f"{one.name} {health}"), "monitor", one.name, z=one.z) for one, health in found
         ]
 
     def first(self) -> Suspect:
@@ -119,19 +102,12 @@ class Suspects:
         effects: Array = np.linalg.norm(expected[1:] - expected[0], axis=1)
         return effects
 
-    def _in_words(self, cause: Cause, size: float) -> Diagnosis:
-        if cause.kind is Kind.GAIN:
-            words = f" supply off by {100 * size:+.{0 if abs(size) >= 0.1 else 1}f} %"
-            return Diagnosis(_fitted(cause.element, words), "gain", cause.element, size, cause.z)
-        if cause.kind is Kind.POSITION:
-            words = f" moved {size:+.{2 if abs(size) >= 0.1 else 3}f} m"
-            z = max(0.0, cause.z + min(size, 0.0))
-            return Diagnosis(_fitted(cause.element, words), "moved", cause.element, size, z)
-        word, unit = _SOURCE_WORDS[cause.element]
-        value = self._twin.belief.mean[cause.columns[0]] / MILLI
-        return Diagnosis(f"source {word} {value:.3g} {unit}", "source", cause.element, size, 0.0)
+
+def _in_words(cause: Cause, size: float) -> Diagnosis:
+    kind, text, z = cause.block.words(cause, size)
+    return Diagnosis(_fitted(text), kind, cause.element, size, z)
 
 
-def _fitted(name: str, words: str) -> str:
+def _fitted(text: str) -> str:
     """A long name keeps its end, where the number is."""
-    return (name + words)[-TEXT_LENGTH:]
+    return text[-TEXT_LENGTH:]

@@ -7,6 +7,7 @@ import numpy as np
 
 from beamwarden.config.schema import Config
 from beamwarden.models.arrays import Array
+from beamwarden.models.sensors import Sensors
 
 from .belief import Belief, Explanation
 from .causes import Causes
@@ -15,7 +16,6 @@ from .fit import Fit, Observation, iterated_fit, linear_fit, surprise_limit
 from .health import Health, Watch
 from .hypotheses import Hypotheses
 from .parameters import Parameters
-from .sensors import Sensors
 
 FORGETTING = 1e-4  # per frame: a healthy machine's errors wander over about ten thousand
 RIVALS = 4
@@ -51,7 +51,7 @@ class Twin:
         self.sensors = sensors or Sensors.of(config)
         self.parameters = Parameters(config, self.sensors)
         self.beamline = self.parameters.beamline
-        self.causes = Causes(config.line, self.parameters)
+        self.causes = Causes(self.parameters)
         self.watch = Watch(self.sensors)
         self._hypotheses = Hypotheses(self.parameters, self.causes)
         self._drift_test = DriftTest(self.causes)
@@ -107,7 +107,7 @@ class Twin:
         return self.beamline.profile(self.case(setting))
 
     def health(self) -> dict[int, Health]:
-        return self.watch.of_monitors(self.belief.order, self.belief.mean[self.parameters.scales])
+        return self.watch.of_monitors(self.belief.order, self.belief.mean[self.parameters.scales.columns])
 
     def misfits(self, readings: Array, settings: Array) -> Array:
         """Chi-square of the readings under each row of settings. Only the twin's response must be right."""

@@ -12,8 +12,8 @@ from beamwarden.controller.commission.wiring import WiringSearch
 from beamwarden.controller.core import Frame
 from beamwarden.controller.core.limiter import Limiter
 from beamwarden.models.estimation.parameters import Parameters
-from beamwarden.models.estimation.sensors import Sensors
 from beamwarden.models.goal.judge import Judge
+from beamwarden.models.sensors import Sensors
 from beamwarden.models.simulation.plant import Plant
 
 

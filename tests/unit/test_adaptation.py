@@ -52,7 +52,7 @@ class Rig:
 
     def move_magnet(self, name="Q06", metres=0.1):
         moved = self.twin.belief.mean.copy()
-        moved[self.twin.parameters.columns.shifts.start + CONFIG.line.names.index(name)] += metres
+        moved[self.twin.parameters.shifts.columns.start + CONFIG.line.names.index(name)] += metres
         self.twin._beliefs = [self.twin.belief._replace(mean=moved)]
 
     def train(self, **quality):

@@ -11,9 +11,9 @@ from beamwarden.controller.core.outputs import Outputs
 from beamwarden.models.control.bounded import bounded_minimum
 from beamwarden.models.estimation.fit import Observation, linear_fit
 from beamwarden.models.estimation.parameters import Parameters
-from beamwarden.models.estimation.sensors import Sensors
 from beamwarden.models.goal.judge import Judge
 from beamwarden.models.optics.beamline import Beamline
+from beamwarden.models.sensors import Sensors
 from beamwarden.models.simulation.errors import SOFT_EDGE
 from beamwarden.models.simulation.plant import Plant
 
