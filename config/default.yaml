@@ -94,16 +94,16 @@ limits:
   window: 3             # setpoints stay within this of the reference
   step: 0.2             # largest change in one write
   walk_in: 0.5          # FAULT rather than step a magnet further than this into its window, while the beam is good
-  magnets: {}           # exceptions, as in  Q05: {low: 4, high: 5, step: 0.05, tolerance: 0.04, follow_frames: 300}
+  magnets: {}           # exceptions, as in  Q05: {low: 4, high: 5, step: 0.05, tolerance: 0.04, follow_seconds: 5}
                         # or  Q08: {locked: true}
 
 supervisor:
   rule: hybrid          # or paper: the 3-D Mahalanobis distance alone
-  watchdog_frames: 8    # frames of poor reward in a row that take control from the policy
+  watchdog_seconds: 0.13  # of poor reward that take control from the policy; at least 4 frames
   watchdog_margin: 0.015  # poor: the twin finds a setting nearby that is better by more than this
-  handback_wait: 20     # frames under ES before a hand-back is tried; fourfold after each failure
-  handback_wait_max: 1280
-  probation_frames: 600 # a hand-back has failed if the policy loses control again within this
+  handback_wait_seconds: 0.33  # under ES before a hand-back is tried; fourfold after each failure
+  handback_wait_max_seconds: 21.33
+  probation_seconds: 10 # a hand-back has failed if the policy loses control again within this
   priors:               # how far the twin expects a healthy machine to be from its model: standard deviations
     gain: 0.01            # share of a magnet's field
     position: 0.002       # of a magnet, along the line
@@ -112,11 +112,11 @@ supervisor:
     monitor_scale: 0.01   # share of a monitor's reading
   adaptation:           # training a new model on the twin, when the machine has changed for good
     mode: auto            # or approve: an operator promotes each new model; or off
-    settle_frames: 180    # for which the fitted machine must stand still first
+    settle_seconds: 3     # for which the fitted machine must stand still first
     survey_frames: 180    # in which ES then tries other good settings, for the twin to learn from
     training_seconds: 600 # after which the daemon gives a training up
     training_frames: 600  # that a training takes in `evaluate` and `compare`
-    shadow_frames: 120    # in which the new model is scored, and writes nothing
+    shadow_seconds: 2     # in which the new model is scored, and writes nothing
     models: 3             # adapted ones that are kept
 
 es:
@@ -126,10 +126,10 @@ es:
 
 safety:
   readback_tolerance: 0.01  # a readback this close to its setpoint shows that setting
-  follow_frames: 90     # frames in which a supply comes no closer, before FAULT
-  loss_frames: 600      # loss frames, net of good ones, before FAULT
+  follow_seconds: 1.5   # in which a supply comes no closer, before FAULT; at least 6 frames
+  loss_seconds: 10      # of beam loss, net of good frames, before FAULT; at least 16 frames
   resume_frames: 3      # good frames in a row that end a HOLD
-  stale_seconds: 1      # HOLD when no new frame comes for this long
+  stale_seconds: 1      # HOLD when no new frame comes for this long; set it to several pulse periods
   put_seconds: 3        # FAULT when a live IOC leaves a put unanswered for this long
   write_back_seconds: 0.25  # the longest that a driver takes to write a put back, rounded
 

@@ -10,6 +10,7 @@ from .goal import GoalSettings
 from .limits import Limits, MagnetLimits, Safety
 from .line import Line
 from .machine import Machine
+from .patience import without_overruled_seconds
 from .reader import read_yaml
 from .servers import Controller, Simulator
 from .validation import (
@@ -130,7 +131,10 @@ def load_config(path: str | Path | None = None) -> Config:
         require_version(document, FORMAT_VERSION)
         if isinstance(line := document.data.get("line"), dict) and "magnets" in line:
             del data["line"]  # another line must not inherit LANSCE's bends or beam
-        data = _overlay(data, document.data)
+        waits = {
+            name: without_overruled_seconds(document.data.get(name)) for name in ("supervisor", "safety")
+        }
+        data = _overlay(data, document.data | waits)
     config = validate(Config, data, document)
     if config.controller.model is None:
         return config

@@ -8,6 +8,7 @@ import numpy as np
 
 from beamwarden.config.schema import Config
 from beamwarden.controller.core.limiter import Limiter
+from beamwarden.controller.core.pulse_rate import PulseRate
 from beamwarden.controller.link.machine import MachineLink
 from beamwarden.models.arrays import Array
 
@@ -87,11 +88,15 @@ def _slow_readbacks(
     for i in np.flatnonzero(~limiter.locked) if inputs else ():
         scan = fields.get((inputs[i * len(inputs) // len(names)].channel.name, "SCAN"), "")
         seconds = re.fullmatch(r"(\d*\.?\d+) seconds?", scan)
-        if seconds and (frames := math.ceil(MARGIN * float(seconds[1]) / period)) > limiter.follow_frames[i]:
-            slow[names[i]] = frames
+        needed = MARGIN * float(seconds[1]) if seconds else 0.0
+        if math.ceil(needed / period) > PulseRate(period).frames(limiter.follow_patience[i]):
+            slow[names[i]] = needed
 
     if slow:
+        own = f"limits.magnets.{next(iter(slow))}"
+        longest = max(slow.values()) + period
         yield Problem(
-            f"{listed(list(slow))}: the readback's SCAN is too slow for safety.follow_frames; "
-            f"set that, or limits.magnets.{next(iter(slow))}.follow_frames, to {max(slow.values())}"
+            f"{listed(list(slow))}: the readback's SCAN is too slow for the wait before FAULT; set "
+            f"{own}.follow_seconds to {math.ceil(longest)}, "
+            f"or {own}.follow_frames to {math.ceil(longest / period)}"
         )

@@ -3,6 +3,7 @@
 import asyncio
 import time
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -78,7 +79,7 @@ class LiveRig:
                 continue
 
             readbacks = np.where(self.limiter.locked, self.home, frame.readbacks)
-            frame = Frame(frame.count, frame.beam_on, readbacks, frame.profile, frame.sizes)
+            frame = replace(frame, readbacks=readbacks)
             if not (problem := self._check.problem(frame)):
                 return frame, self.link.frames.arrived
         raise RunError(f"no usable frame within {self._timeout:g} s: {problem}")

@@ -9,6 +9,7 @@ import numpy as np
 
 from beamwarden.controller.core import Frame
 from beamwarden.controller.core.limiter import Limiter
+from beamwarden.controller.core.pulse_rate import PulseRate
 from beamwarden.models.arrays import Array
 from beamwarden.models.sensors import Sensors
 
@@ -66,6 +67,7 @@ class Trial:
         self._limiter = limiter
         self._dwell = dwell
         self._time = 0.0
+        self._rate = PulseRate()
 
     async def run(self, wiggles: list[Wiggle], announce: Callable[[Wiggle], None]) -> Log:
         await self._stay(AT_REST, 0.0, REST_FRAMES)
@@ -109,7 +111,7 @@ class Trial:
 
         closest = math.inf
         stalled = 0
-        while stalled < self._limiter.follow_frames[supply]:
+        while stalled < self._rate.frames(self._limiter.follow_patience[supply]):
             row = await self._take(supply, offset, is_settled=False)
             gap = self._gap(row.readbacks, offset, step)
             if gap <= NEAR_SHARE * step:
@@ -143,6 +145,7 @@ class Trial:
 
     async def _take(self, supply: int, offset: float, *, is_settled: bool) -> Row:
         frame, self._time = await self._rig.frame()
+        self._rate.note(self._time)
         readings = self._sensors.read(frame.measurements)
         self.log.rows.append(Row(frame.count, readings, frame.readbacks, supply, offset, is_settled))
         return self.log.rows[-1]

@@ -17,19 +17,20 @@ from beamwarden.models.store.folder import Model
 from .handback import Handback
 from .limiter import Limiter
 from .observation import Assessment, Guide
+from .pulse_rate import PulseRate
 from .shelf import Shelf
 from .steadiness import Steadiness
 from .survey import Survey
 
 NEED_MEMORY = 0.998  # per frame, of the count of frames under ES
-NEEDED_SHARE = 0.35  # of `settle_frames` under ES lately, from which the model in use does not suit
+NEEDED_SHARE = 0.35  # of the settling time under ES lately, from which the model in use does not suit
 SHADOW_STRIDE = 4  # frames between two rehearsals
 SHADOW_SHARE = 0.9  # of the rehearsals that must pass
 SHADOW_SHORTFALL = 0.7  # of the watchdog's margin, by which its mean reward may fall short
 PROBATION_SHARE = 0.25  # of the probation that may pass under ES
 BACK_OFF = 2
-LONGEST_SETTLING = 4  # times `settle_frames`
-LONGEST_BACK_OFF = 256  # times `settle_frames`
+LONGEST_SETTLING = 4  # times the settling time
+LONGEST_BACK_OFF = 256  # times the settling time
 
 
 class Event(Enum):
@@ -66,10 +67,11 @@ class Job(NamedTuple):
 
 class Adaptation:
     def __init__(
-        self, config: Config, model: Model, twin: Twin, handback: Handback, limiter: Limiter
+        self, config: Config, model: Model, twin: Twin, handback: Handback, limiter: Limiter, rate: PulseRate
     ) -> None:
         self._settings = config.supervisor.adaptation
-        self._probation_frames = config.supervisor.probation_frames
+        self._rate = rate
+        self._probation_patience = config.supervisor.probation_patience
         self._allowed_shortfall = SHADOW_SHORTFALL * config.supervisor.watchdog_margin
         self._twin = twin
         self._handback = handback
@@ -90,9 +92,17 @@ class Adaptation:
         self._frames = 0  # in this stage
         self._frames_under_es = 0.0
         self._shortfalls: list[float | None] = []  # of each rehearsal in shadow; None where it failed
-        self._wait = self._settings.settle_frames
-        self._settle = self._settings.settle_frames
+        self._wait_factor = 1  # times the settling time, after a failure
+        self._settle_factor = 1  # likewise, before a survey
         self.replaced = model  # by the candidate on probation
+
+    @property
+    def _settle_frames(self) -> int:
+        return self._rate.frames(self._settings.settle_patience)
+
+    @property
+    def _wait(self) -> int:
+        return self._wait_factor * self._settle_frames
 
     def offered(self) -> list[Model]:
         """The models that ES may hand back to."""
@@ -113,7 +123,7 @@ class Adaptation:
             self._steadiness.frames = 0
             self._frames_under_es = 0.0
             if self.stage in (Stage.SURVEY, Stage.TRAINING):  # a slow drift can pass for a standstill
-                self._settle = min(BACK_OFF * self._settle, LONGEST_SETTLING * self._settings.settle_frames)
+                self._settle_factor = min(BACK_OFF * self._settle_factor, LONGEST_SETTLING)
             self._overtake("the machine has changed again")
         elif self.stage is Stage.IDLE:
             self._start_if_needed(setpoints, guide)
@@ -144,9 +154,10 @@ class Adaptation:
         self._move(Event.PASSED, f"{model.path.name} scores {quality['policy_mean_reward']:.3f} on the twin")
 
     def fail(self, reason: str) -> None:
-        self._wait = min(BACK_OFF * self._wait, LONGEST_BACK_OFF * self._settings.settle_frames)
+        self._wait_factor = min(BACK_OFF * self._wait_factor, LONGEST_BACK_OFF)
+        wait = self._rate.in_words(self._wait)
         self._drop_candidate()
-        self._move(Event.FAILED, f"{reason}; control goes on, and the next try is in {self._wait} frames")
+        self._move(Event.FAILED, f"{reason}; control goes on, and the next try is in {wait}")
 
     def allow(self, consent: Consent) -> None:
         if consent is not Consent.OFF and self.shelf.original.has_own_policy:
@@ -170,10 +181,11 @@ class Adaptation:
         self.message = "back to the original model; adaptation is OFF"
 
     def _start_if_needed(self, setpoints: Array, guide: Guide) -> None:
-        is_needed = self._frames_under_es >= NEEDED_SHARE * min(self._settings.settle_frames, 500)
+        is_needed = self._frames_under_es >= NEEDED_SHARE * min(self._settle_frames, 500)
+        has_stood_still = self._steadiness.frames >= self._settle_factor * self._settle_frames
         if is_needed and not self.shelf.original.gate_for("hybrid").detector.vae.is_dense:
             self.message = "a model with the paper's convolutional VAE cannot be adapted"
-        elif is_needed and guide is Guide.TWIN and self._steadiness.frames >= self._settle:
+        elif is_needed and guide is Guide.TWIN and has_stood_still:
             self._occasion = Event.NEEDED
             self._move(Event.NEEDED, "the model in use does not suit this machine: surveying it")
             self.survey.start(setpoints)
@@ -202,12 +214,13 @@ class Adaptation:
 
     def _shadow(self, setpoints: Array) -> None:
         assert self.candidate is not None
-        self.progress = self._frames / self._settings.shadow_frames
+        length = self._rate.frames(self._settings.shadow_patience)
+        self.progress = self._frames / length
         if (self._frames - 1) % SHADOW_STRIDE == 0:
             rehearsed = self._handback.rehearse(self.candidate, setpoints)
             self._shortfalls.append(rehearsed.shortfall if rehearsed else None)
             self.survey.aim = rehearsed.setting if rehearsed else None  # the twin is right only nearby
-        if self._frames < self._settings.shadow_frames:
+        if self._frames < length:
             return
 
         passed = [shortfall for shortfall in self._shortfalls if shortfall is not None]
@@ -231,12 +244,13 @@ class Adaptation:
 
     def _probation(self, seen: Assessment, guide: Guide) -> None:
         assert self.candidate is not None
-        self.progress = self._frames / self._probation_frames
+        length = self._rate.frames(self._probation_patience)
+        self.progress = self._frames / length
         if seen.summary.is_loss and guide is Guide.NONE:
             self.fail("on probation, the new policy lost beam")
-        elif self._frames_under_es > PROBATION_SHARE * min(self._probation_frames, 500):
+        elif self._frames_under_es > PROBATION_SHARE * min(length, 500):
             self.fail("on probation, the new policy did not keep control")
-        elif self._frames >= self._probation_frames:
+        elif self._frames >= length:
             self._adopt(self.candidate)
 
     def _adopt(self, model: Model) -> None:
@@ -245,8 +259,8 @@ class Adaptation:
             self.shelf.discard(self.replaced)
         self.shelf.keep(model)
         self.candidate = None
-        self._settle = self._settings.settle_frames
-        self._wait = self._settings.settle_frames
+        self._settle_factor = 1
+        self._wait_factor = 1
         passed = f"{model.path.name} has passed its probation"
         self._move(Event.PASSED, passed)
         if self._occasion is Event.NEEDED:

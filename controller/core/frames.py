@@ -11,6 +11,8 @@ from beamwarden.models.sensors import Sensors
 from beamwarden.models.sensors.profile import Profile
 from beamwarden.models.sensors.size import SizeMonitors
 
+from .dither import UnseenDither
+
 ABSURD_GRADIENT = 1e4  # T/m: no readback, and its powers could overflow
 FROZEN_MOVES = 3  # fewer may be readbacks that lag behind the profile
 REMEMBERED_FRAMES = 4096  # the longest replay that is recognised by its values
@@ -28,6 +30,7 @@ class Frame:
     sizes: Array | None = (
         None  # rms, (2, monitors) in the order of line.monitors; NaN for no new, valid reading
     )
+    time: float | None = None  # s, on any steady clock; without it, 60 Hz is assumed
 
     @property
     def measured(self) -> Array:
@@ -57,10 +60,11 @@ class FrameCheck:
         self._unseen_moves = 0
         self._last_measured: Array = np.empty(0)
         self._cycled_frames = 0  # that repeat an older frame than the last
+        self._dither = UnseenDither(config.machine.lag)
 
-    def problem(self, frame: Frame) -> str:
-        """Why the frame is unusable; empty if it is good."""
-        return self._malformed(frame) or self._frozen(frame)
+    def problem(self, frame: Frame, setpoints: Array | None = None, *, is_dithered: bool = False) -> str:
+        """Why the frame is unusable; empty if it is good. Each dithered setting must show in the readings."""
+        return self._malformed(frame) or self._frozen(frame, setpoints, is_dithered=is_dithered)
 
     def _malformed(self, frame: Frame) -> str:
         if frame.readbacks.shape != (len(self._names),):
@@ -72,27 +76,31 @@ class FrameCheck:
             return f"{self._names[implausible.argmax()]} readback is NaN or out of range"
         return self._sensors.problem(frame.measurements)
 
-    def _frozen(self, frame: Frame) -> str:
+    def _frozen(self, frame: Frame, setpoints: Array | None, *, is_dithered: bool) -> str:
         if frame.count == self._last_count:
             return "frozen frame: its count repeats"
         self._last_count = frame.count
         repeated = self._repeated_row(frame)
         before = self._last_measured
         self._last_measured = frame.measured
+        if setpoints is not None:
+            self._dither.note(setpoints, frame.readbacks, is_suspect=is_dithered and repeated is not None)
         if repeated is None:
             self._anchor = frame.readbacks
             self._unseen_moves = 0
             self._cycled_frames = 0
             return ""
-        if frame.sizes is not None and not np.array_equal(frame.sizes, before, equal_nan=True):
+        has_cycled = frame.sizes is not None and not np.array_equal(frame.sizes, before, equal_nan=True)
+        may_recur = is_dithered and self._dither.has_just_returned
+        if has_cycled and not may_recur:
             self._cycled_frames += 1
 
         # Noise never repeats. A noise-free measurement may, but only while the magnets stand still.
         if (np.abs(frame.readbacks - self._anchor) > self._tolerance)[self._watched].any():
             self._anchor = frame.readbacks
-            self._unseen_moves += 1
+            self._unseen_moves += not may_recur
         is_replay = self._cycled_frames >= FROZEN_MOVES if frame.sizes is not None else _is_noisy(repeated)
-        if self._unseen_moves >= FROZEN_MOVES or is_replay:
+        if self._unseen_moves >= FROZEN_MOVES or is_replay or self._dither.is_overdue:
             return (
                 "frozen frame: its profile repeats"
                 if frame.sizes is None

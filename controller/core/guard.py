@@ -11,6 +11,7 @@ from beamwarden.models.arrays import Array
 
 from .limiter import Limiter
 from .observation import Advice
+from .pulse_rate import PulseRate
 from .walk import next_waypoint
 
 POOR_REWARD = 0.7
@@ -28,10 +29,11 @@ class Errand(Enum):
 
 
 class Guard:
-    def __init__(self, config: Config, limiter: Limiter) -> None:
+    def __init__(self, config: Config, limiter: Limiter, rate: PulseRate) -> None:
         self._limiter = limiter
+        self._rate = rate
         self._patience = config.es.patience
-        self._most_loss_frames = config.safety.loss_frames
+        self._loss_patience = config.safety.loss_patience
         self.home: Array | None = None
         self.restart()
 
@@ -61,8 +63,9 @@ class Guard:
         self._reason = reason
 
     def watch_loss(self, suspect: str) -> None:
-        if self._loss_frames >= self._most_loss_frames and self.errand is not Errand.RETREAT:
-            self.give_up(f"lasting beam loss: {self._loss_frames} frames{suspect}")
+        frames = self._loss_frames
+        if frames >= self._rate.frames(self._loss_patience) and self.errand is not Errand.RETREAT:
+            self.give_up(f"lasting beam loss: {frames} frames{suspect}, over {self._rate.in_words(frames)}")
 
     def watch_search(self, reward: float, setpoints: Array, *, only_if_poor: bool) -> str:
         """Call for each step of ES on the measurements alone. Returns why a visit starts, if one does."""

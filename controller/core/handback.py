@@ -14,6 +14,7 @@ from beamwarden.models.estimation.twin import Twin
 from beamwarden.models.store.folder import Model
 
 from .limiter import Limiter
+from .pulse_rate import PulseRate
 
 SCORE_MARGIN = 0.8  # the rehearsed score must be under this, where 1 ends the policy's control
 MARGIN_SHARE = 0.7  # of the watchdog's margin, by which the policy may fall short of the present setting
@@ -32,26 +33,34 @@ class Rehearsal(NamedTuple):
 class Handback:
     """Decides when a policy would do well again, and at which setting."""
 
-    def __init__(self, settings: Supervision, twin: Twin, steering: Steering, limiter: Limiter) -> None:
+    def __init__(
+        self, settings: Supervision, twin: Twin, steering: Steering, limiter: Limiter, rate: PulseRate
+    ) -> None:
         self._settings = settings
         self._twin = twin
         self._steering = steering
         self._limiter = limiter
-        self.wait = settings.handback_wait
+        self._rate = rate
+        self._back_off = 1  # times the first wait
         self._countdown = self.wait
         self._turn = 0
 
+    @property
+    def wait(self) -> int:
+        """Frames under ES before the next hand-back is tried."""
+        first = self._rate.frames(self._settings.handback_patience)
+        if self._back_off == 1:
+            return first
+        return min(self._back_off * first, self._rate.frames(self._settings.longest_handback_patience))
+
     def begin(self, *, failed: bool) -> None:
         """ES has taken over. After a failed hand-back the next one waits longer."""
-        settings = self._settings
-        self.wait = (
-            min(self.wait * BACK_OFF, settings.handback_wait_max) if failed else settings.handback_wait
-        )
+        self._back_off = self._back_off * BACK_OFF if failed else 1
         self._countdown = self.wait
 
     def hurry(self) -> None:
         """There is a new model, which owes nothing to the failures of the last."""
-        self.wait = self._settings.handback_wait
+        self._back_off = 1
         self._countdown = 1
 
     def consider(self, models: list[Model], setpoints: Array) -> Rehearsal | None:
@@ -62,7 +71,7 @@ class Handback:
         turn = min(self._turn, len(models) - 1)
         self._turn = (turn + 1) % len(models)
         if self._turn == 0:
-            self._countdown = self._settings.handback_wait
+            self._countdown = self._rate.frames(self._settings.handback_patience)
         found = self.rehearse(models[turn], setpoints)
         return found if found and found.shortfall <= MARGIN_SHARE * self._settings.watchdog_margin else None
 

@@ -18,9 +18,7 @@ class Limiter:
         self.names = config.line.names
         self.step: Array = np.array([own.step or config.limits.step for own in own_limits])
         self.tolerance: Array = np.array(config.safety.tolerances(own_limits))
-        self.follow_frames = np.array(
-            [own.follow_frames or config.safety.follow_frames for own in own_limits]
-        )
+        self.follow_patience = [config.safety.follow_patience(own) for own in own_limits]
 
         self.config_low, self.config_high = np.array(config.windows(), dtype=float).T
         self.config_locked: Mask = np.array(config.locks())

@@ -10,6 +10,7 @@ from beamwarden.models.arrays import Array
 
 from .decision import Mask
 from .limiter import Limiter
+from .pulse_rate import PulseRate
 from .settling import Progress
 
 REPEAT_FRAMES = 3  # without progress, before a put is repeated: under OROC each put moves the output a little
@@ -45,8 +46,8 @@ class Restore:
         self.message = RAMPING
         self.is_over = False
 
-    def advance(self, setpoints: Array, supplies: Supplies) -> Move | None:
-        """`setpoints` has NaN for those that are unknown."""
+    def advance(self, setpoints: Array, supplies: Supplies, rate: PulseRate) -> Move | None:
+        """`setpoints` has NaN for those that are unknown. `rate` is that of these calls."""
         unknown = ~np.isfinite(setpoints)
         current = np.where(unknown, self._goal, setpoints)
         obstacles = {int(supply): "its setpoint is unknown" for supply in np.flatnonzero(unknown)}
@@ -69,7 +70,7 @@ class Restore:
         gaps[self._limiter.locked] = 0
 
         far = gaps > self._limiter.tolerance
-        awaited = far & ~self._progress.note(gaps)
+        awaited = far & ~self._progress.note(gaps, rate)
         if not awaited.any():
             self.is_over = True
             self.message = self._outcome(setpoints, readbacks, far, obstacles)

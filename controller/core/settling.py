@@ -8,12 +8,14 @@ from beamwarden.models.arrays import Array
 
 from .decision import Mask
 from .limiter import Limiter
+from .pulse_rate import PulseRate
 
 EXACT = 1e-6  # T/m; single precision rounds by less
 NEAR_FRAMES = 2  # a step may be smaller than the tolerance, so the first near frame may predate it
 LATE_FRAMES = 12  # near frames to wait for readbacks that plainly show the setting before
 USUAL_MARGIN = 1.5  # times the miss that noise and rounding left last time
 PROGRESS_SHARE = 0.25  # of the tolerance: a smaller gain may be noise
+USED_UP = 1 - 1e-10  # of a patience; its shares are rounded
 
 
 class Progress:
@@ -23,12 +25,14 @@ class Progress:
         self._limiter = limiter
         self._closest = np.full(len(limiter.names), np.inf)
         self.stalled_frames = np.zeros(len(limiter.names), dtype=int)
+        self._patience_used = np.zeros(len(limiter.names))  # a share, as the rate may change meanwhile
 
     def restart(self) -> None:
         self._closest.fill(np.inf)
         self.stalled_frames.fill(0)
+        self._patience_used.fill(0)
 
-    def note(self, gaps: Array) -> Mask:
+    def note(self, gaps: Array, rate: PulseRate) -> Mask:
         """Call once a frame. Returns the supplies that have stalled for longer than they may."""
         tolerance = self._limiter.tolerance
         far = gaps > tolerance
@@ -37,7 +41,12 @@ class Progress:
         self._closest[closer] = gaps[closer]
         self.stalled_frames[far] += 1  # not reset while near: a readback may swing through its setpoint
         self.stalled_frames[closer] = 0
-        return far & (self.stalled_frames >= self._limiter.follow_frames)
+
+        self._patience_used[far] += [
+            1 / rate.frames(self._limiter.follow_patience[i]) for i in far.nonzero()[0]
+        ]
+        self._patience_used[closer] = 0
+        return far & (self._patience_used >= USED_UP)
 
 
 class _Settled(NamedTuple):
@@ -48,8 +57,9 @@ class _Settled(NamedTuple):
 class Settling:
     """Follows the readbacks after one write."""
 
-    def __init__(self, limiter: Limiter) -> None:
+    def __init__(self, limiter: Limiter, rate: PulseRate) -> None:
         self._limiter = limiter
+        self._rate = rate
         self._progress = Progress(limiter)
         self._last: _Settled | None = None
         self._usual_miss = 0.0
@@ -63,7 +73,7 @@ class Settling:
     def settled(self, setpoints: Array, readbacks: Array) -> bool:
         gaps = np.abs(readbacks - setpoints)
         if (gaps > self._limiter.tolerance).any():
-            stuck = self._progress.note(gaps)
+            stuck = self._progress.note(gaps, self._rate)
             self.stuck = int((gaps * stuck).argmax()) if stuck.any() else None
             return False
 

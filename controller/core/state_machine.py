@@ -14,6 +14,7 @@ from .decision import Decision, Mask, Mode, State
 from .frames import Frame, FrameCheck
 from .limiter import Limiter
 from .observation import Assessment
+from .pulse_rate import PulseRate
 from .restore import Restore, Supplies
 from .settling import Settling
 from .supervisor import Supervisor
@@ -30,9 +31,10 @@ class Core:
 
     def __init__(self, config: Config, model: Model) -> None:
         self.limiter = Limiter(config)
-        self.supervisor = Supervisor(config, model, self.limiter)
+        self.rate = PulseRate()
+        self.supervisor = Supervisor(config, model, self.limiter, self.rate)
         self._check = FrameCheck(config)
-        self._settling = Settling(self.limiter)
+        self._settling = Settling(self.limiter, self.rate)
         self._walk_in = WalkIn(config, self.limiter)
         self._names = config.line.names
         self._resume_frames = config.safety.resume_frames
@@ -133,7 +135,8 @@ class Core:
         if self._restore and np.isnan(self._each_setpoint).all():
             return self.delay_restore(reason)
         if self._restore and may_write:
-            return self._go_back(self._restore, supplies or Supplies())
+            # These calls do not wait for pulses, so a slow line must not shorten the supplies' time.
+            return self._go_back(self._restore, supplies or Supplies(), PulseRate())
         return self._decide()
 
     def delay_restore(self, reason: str) -> Decision:
@@ -144,9 +147,11 @@ class Core:
 
     def step(self, frame: Frame, *, may_write: bool = True, supplies: Supplies | None = None) -> Decision:
         """Pass `may_write=False` while the last write is still under way. Only a restore uses `supplies`."""
+        self.rate.note(frame.time)
         frame = self._without_locked_readbacks(frame)
         supplies = supplies or (self._supplies_in(frame) if self._restore else None)
-        problem = self._check.problem(frame) or self._setpoint_problem()
+        problem = self._check.problem(frame, self.setpoints, is_dithered=self.mode is Mode.ES)
+        problem = problem or self._setpoint_problem()
         if problem or self.setpoints is None:
             return self.skip(problem, may_write=may_write, supplies=supplies)
 
@@ -156,7 +161,7 @@ class Core:
         self._count_towards_resuming()
 
         if self._restore and supplies and may_write:
-            return self._go_back(self._restore, supplies, seen)
+            return self._go_back(self._restore, supplies, self.rate, seen)
         if self._restore or seen is None or self._frames_to_resume:
             return self._decide(seen)
         if self.control is Control.NONE:
@@ -225,8 +230,10 @@ class Core:
         self._keep_setpoints(write)
         return self._decide(seen, write)
 
-    def _go_back(self, restore: Restore, supplies: Supplies, seen: Assessment | None = None) -> Decision:
-        move = restore.advance(self._each_setpoint, supplies)
+    def _go_back(
+        self, restore: Restore, supplies: Supplies, rate: PulseRate, seen: Assessment | None = None
+    ) -> Decision:
+        move = restore.advance(self._each_setpoint, supplies, rate)
         if restore.is_over:
             self.set_mode(Mode.MONITOR, restore.message)
             return self._decide(seen)

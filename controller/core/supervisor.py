@@ -16,6 +16,7 @@ from .handback import Handback
 from .limiter import Limiter
 from .observation import Advice, Assessment, Guide
 from .perception import Perception
+from .pulse_rate import PulseRate
 from .search import Search
 from .walk import next_waypoint
 from .watchdog import Watchdog
@@ -38,16 +39,17 @@ class Phase(Enum):
 class Supervisor:
     """Hands over to ES at once, on the gate's or the watchdog's word, and hands back with care."""
 
-    def __init__(self, config: Config, model: Model, limiter: Limiter) -> None:
+    def __init__(self, config: Config, model: Model, limiter: Limiter, rate: PulseRate) -> None:
         self.rule = Rule(config.supervisor.rule)
         self.perception = Perception(config)
         self._settings = config.supervisor
         self._limiter = limiter
+        self._rate = rate
         self._search = Search(config, self.perception, limiter)
-        self._watchdog = Watchdog(self._settings, self._search, limiter)
-        self._handback = Handback(self._settings, self.perception.twin, self._search.steering, limiter)
-        self._guard = Guard(config, limiter)
-        self.adaptation = Adaptation(config, model, self.perception.twin, self._handback, limiter)
+        self._watchdog = Watchdog(self._settings, self._search, limiter, rate)
+        self._handback = Handback(self._settings, self.perception.twin, self._search.steering, limiter, rate)
+        self._guard = Guard(config, limiter, rate)
+        self.adaptation = Adaptation(config, model, self.perception.twin, self._handback, limiter, rate)
         self._told_flaws = ""
         self.restart()
 
@@ -229,12 +231,12 @@ class Supervisor:
             self._handback.begin(failed=True)
             return Advice(None, 0, f"staying with ES: {cause}{self._next_try()}")
         self._enter(Phase.POLICY)
-        self._probation = self._settings.probation_frames
+        self._probation = self._rate.frames(self._settings.probation_patience)
         reason = f"to RL: the machine is familiar again, score {seen.reading.score:.2f}"
         return Advice(self.model.policy(seen.profile), 1, reason)
 
     def _next_try(self) -> str:
-        return f"; next hand-back in {self._handback.wait} frames at the earliest"
+        return f"; next hand-back in {self._rate.in_words(self._handback.wait)} at the earliest"
 
     def _suspect_in_words(self) -> str:
         diagnosis = self.perception.suspect.diagnosis

@@ -10,13 +10,15 @@ from beamwarden.models.control.policy import Policy
 
 from .limiter import Limiter
 from .observation import Assessment
+from .pulse_rate import PulseRate
 from .search import Search
 
 LOOK_FRAMES = 4  # between two questions to the twin while all is well
 
 
 class Watchdog:
-    def __init__(self, settings: Supervision, search: Search, limiter: Limiter) -> None:
+    def __init__(self, settings: Supervision, search: Search, limiter: Limiter, rate: PulseRate) -> None:
+        self._rate = rate
         self._settings = settings
         self._search = search
         self._limiter = limiter
@@ -37,7 +39,7 @@ class Watchdog:
         is_poor = is_loss or attainable - own > self._settings.watchdog_margin
         self._poor_frames = self._poor_frames + 1 if is_poor else 0
 
-        patience = self._settings.watchdog_frames
+        patience = self._rate.frames(self._settings.watchdog_patience)
         if (
             not is_loss
         ):  # under a tight step limit, the policy needs time to arrive after a jump of the source

@@ -3,6 +3,7 @@
 import asyncio
 import os
 import time
+from dataclasses import replace
 
 from beamwarden.config.machine import Machine
 from beamwarden.config.schema import Config
@@ -61,7 +62,8 @@ class MachineLink:
         if not self.frames.has_frame:
             return self._lack_of_frames()
         await self._read_silent_readbacks()
-        return self.frames.take()
+        found = self.frames.take()
+        return replace(found, time=self.frames.arrived) if isinstance(found, Frame) else found
 
     def write_obstacle(self) -> str:
         """Why nothing at all may be written now; empty if it may."""

@@ -10,6 +10,7 @@ from beamwarden.controller.cli import main
 from beamwarden.controller.core import State
 from beamwarden.controller.core.handback import Handback, Rehearsal
 from beamwarden.controller.core.observation import Guide
+from beamwarden.controller.core.pulse_rate import PulseRate
 from beamwarden.controller.offline.evaluation import ClosedLoop, evaluate
 from beamwarden.models.familiar import draw_source
 from beamwarden.models.optics.beamline import Beamline
@@ -120,7 +121,7 @@ def test_a_wrong_rehearsal_costs_a_walk_and_no_switch(monkeypatch):
 
 
 def test_the_wait_has_a_ceiling_and_starts_afresh_after_a_success():
-    handback = Handback(CONFIG.supervisor, twin=None, steering=None, limiter=None)
+    handback = Handback(CONFIG.supervisor, twin=None, steering=None, limiter=None, rate=PulseRate())
     for _ in range(10):
         handback.begin(failed=True)
     assert handback.wait == CONFIG.supervisor.handback_wait_max

@@ -119,7 +119,7 @@ class Shift:
         self.last_leave = -math.inf
 
     def _build_controller(self, config):
-        check = SimpleNamespace(problem=lambda frame: "")
+        check = SimpleNamespace(problem=lambda *_, **__: "")
         with (
             mock.patch.object(state_machine, "Supervisor", lambda *_: Wanderer(self.rng)),
             mock.patch.object(state_machine, "FrameCheck", lambda *_: check),

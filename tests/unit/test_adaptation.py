@@ -11,6 +11,7 @@ from beamwarden.controller.core.adaptation import MOVES, Adaptation, Event
 from beamwarden.controller.core.handback import Rehearsal
 from beamwarden.controller.core.limiter import Limiter
 from beamwarden.controller.core.observation import Guide
+from beamwarden.controller.core.pulse_rate import PulseRate
 from beamwarden.controller.daemon.model_store import ModelStore
 from beamwarden.models.estimation.twin import Twin
 from beamwarden.models.store.folder import load_model, save_model
@@ -36,7 +37,7 @@ class Rig:
     def __init__(self, folder, config=CONFIG, original=ORIGINAL):
         self.twin, self.shortfall = Twin(config), 0.0
         handback = SimpleNamespace(rehearse=self.rehearse, hurry=lambda: None)
-        self.adaptation = Adaptation(config, original, self.twin, handback, Limiter(config))
+        self.adaptation = Adaptation(config, original, self.twin, handback, Limiter(config), PulseRate())
         self.store = ModelStore(folder, config, self.adaptation)
         self.store.load()
 

@@ -32,7 +32,7 @@ class Site:
         self.puts = []
 
         listener = mock.Mock()
-        check = SimpleNamespace(problem=lambda frame: "")
+        check = SimpleNamespace(problem=lambda *_, **__: "")
         with (
             mock.patch.object(state_machine, "Supervisor", lambda *_: Wanderer(random.Random(1))),
             mock.patch.object(state_machine, "FrameCheck", lambda *_: check),

@@ -7,6 +7,7 @@ import pytest
 from pydantic import BaseModel
 
 from beamwarden.config import Scenario, load_config
+from beamwarden.config.patience import SECONDS_KEYS
 from beamwarden.config.reader import read_yaml
 from beamwarden.config.schema import DEFAULT_FILE, MONITORS_FILE
 from beamwarden.controller.cli import main
@@ -39,7 +40,8 @@ def test_the_config_keys_are_the_schemas():
 def test_the_default_file_shows_every_key_with_its_schemas_default():
     config = load_config()
     shown = {".".join(map(str, path)) for path in read_yaml(DEFAULT_FILE).lines}
-    assert {key for key in keys_of(config) - shown if not key.startswith(("line.", "goal."))} == set()
+    left_out = {key for key in keys_of(config) - shown if not key.startswith(("line.", "goal."))}
+    assert {key.split(".")[-1] for key in left_out} == set(SECONDS_KEYS)  # given, they overrule the seconds
 
     sections = [section for _, section in config if isinstance(section, BaseModel)]
     for section in sections:
