@@ -1,6 +1,6 @@
 """The flat list of readings that the twin is fitted to, whatever instruments give them."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping, Sequence, Set
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -58,6 +58,13 @@ class Sensors:
     def read(self, measurements: Mapping[str, Array]) -> Array:
         """A frame's values, by kind, as readings of the envelope in m and rad. NaN for none."""
         return np.concatenate([kind.read(measurements[kind.name]) for kind in self.kinds])
+
+    def order_with(self, swapped: Set[int]) -> Indices:
+        """The reading that stands in for each, if these monitors have their planes swapped."""
+        order = np.arange(len(self))
+        for monitor in swapped:
+            order[self.of_monitor[monitor]] = self.of_monitor[monitor][::-1]
+        return order
 
     def in_noise_units(self, readings: Array) -> Array:
         """On a scale whose configured noise is 1 everywhere. It is logarithmic for a wide beam."""

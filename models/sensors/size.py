@@ -53,7 +53,7 @@ class SizeMonitors:
         if not is_dark.any():
             return ""
 
-        has_reading = np.isfinite(measured).any(axis=0)
+        has_reading = np.isfinite(measured[0]) | np.isfinite(measured[1])
         reading = self._along_the_line[has_reading[self._along_the_line]]
         # The place from which dark monitors outnumber the others most. Noise can make one of them look lit.
         surplus = np.cumsum(np.where(is_dark[reading], 1, -1)[::-1])[::-1]
