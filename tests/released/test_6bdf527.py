@@ -1,12 +1,12 @@
 """What users wrote and stored with commit 6bdf527 keeps working. That commit's code made the folder."""
 
 import json
-import re
 import shutil
 from pathlib import Path
 
 import numpy as np
 import pytest
+from releases import assert_holds, assert_serves, flags_of
 
 from beamwarden.config import Config, InputError, Scenario, load_config, load_scenario
 from beamwarden.config.pvs import controller_pvs, machine_pvs
@@ -25,26 +25,6 @@ FACTS = json.loads((STORED / "facts.json").read_text())
 PROTON = STORED / "proton.yaml"
 
 
-def assert_holds(now, then, place=""):
-    """Everything in `then` is in `now`, which may have more keys."""
-    if isinstance(then, dict):
-        for key, value in then.items():
-            assert key in now, f"{place}.{key}"
-            assert_holds(now[key], value, f"{place}.{key}")
-    elif isinstance(then, list):
-        assert len(now) == len(then), place
-        for i, value in enumerate(then):
-            assert_holds(now[i], value, f"{place}[{i}]")
-    else:
-        assert now == then, place
-
-
-def flags_of(command, words, capsys):
-    with pytest.raises(SystemExit):
-        command([*words, "--help"])
-    return set(re.findall(r"--[a-z-]+", capsys.readouterr().out))
-
-
 @pytest.mark.parametrize("name", FACTS["flags"])
 def test_each_command_keeps_its_flags(name, capsys):
     assert flags_of(main, [name], capsys) >= set(FACTS["flags"][name])
@@ -56,11 +36,7 @@ def test_the_ioc_keeps_its_flags(capsys):
 
 @pytest.mark.parametrize("table", [machine_pvs, controller_pvs])
 def test_pvs_keep_type_length_access_units_and_enum_order(table):
-    served = {pv.name: pv for pv in table(load_config())}
-    for name, (kind, length, writable, units, choices) in FACTS[table.__name__].items():
-        pv = served[name]
-        assert (pv.kind, pv.length, pv.writable, pv.units) == (kind, length, writable, units), name
-        assert list(pv.choices[: len(choices)]) == choices, name
+    assert_serves(table(load_config()), FACTS[table.__name__])
 
 
 @pytest.mark.parametrize("name", FACTS["configs"])

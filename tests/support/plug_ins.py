@@ -22,6 +22,6 @@ def install(folder, monkeypatch, name, groups, code):
     return {"PYTHONPATH": os.pathsep.join(filter(None, paths))}
 
 
-def install_example(folder, monkeypatch, name):
-    project = tomllib.loads((EXAMPLES / name / "pyproject.toml").read_text())["project"]
-    return install(folder, monkeypatch, name, project["entry-points"], EXAMPLES / name)
+def install_example(folder, monkeypatch, name, examples=EXAMPLES):
+    project = tomllib.loads((examples / name / "pyproject.toml").read_text())["project"]
+    return install(folder, monkeypatch, name, project["entry-points"], examples / name)
