@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 
 from beamwarden.config.limits import Safety
 
-from .echoes import Phase, Values
+from .echoes import Phase
+from .rounding import Values
 from .setpoint_pv import Answer, SetpointPV
 
 ECHO_WAIT = 0.004  # s after a put's completion, before it is read back instead

@@ -9,12 +9,10 @@ from collections import deque
 from enum import Enum, auto
 from typing import NamedTuple
 
-Values = tuple[float, ...]  # in the PV's units. Every NaN is `math.nan` itself, so that tuples compare equal
+from .rounding import Rounding, Values
 
 ECHO_LIFE = 2.0  # s for which a monitor may still come; under a deadband it never does
-EXACT_ECHOES = 10  # in a row, after which a PV is known not to round
-EXACT_SHARE = 0.1  # of the allowance for rounding: what is left of it then
-WRITE_BACK_SHARE = 0.02  # of that allowance: a write-back this small is believed of any PV
+DOUBT_LIFE = 10.0  # s for which a value that passed for rounding is given back, if it proves to be none
 WRITE_BACK_MISSES = 3  # puts in a row without one, after which none is waited for
 PROMPT_SECONDS = 0.02
 PROMPT_ECHOES = 3  # in a row, after which the monitors are trusted to show a write at once
@@ -25,16 +23,6 @@ class Phase(Enum):
     SENT = auto()  # our put has not shown yet
     ROUNDED = auto()  # it has shown nearly; or that was someone's near miss, and the put is still to show
     LISTENING = auto()  # it has shown exactly, and the driver may be about to write it back, rounded
-    SHOWN = auto()  # it has shown exactly, and no write-back is waited for
-
-
-_AFTER_THE_WRITE = {
-    Phase.STEADY: Phase.STEADY,
-    Phase.SENT: Phase.SENT,  # until `settle`
-    Phase.ROUNDED: Phase.STEADY,
-    Phase.LISTENING: Phase.SHOWN,
-    Phase.SHOWN: Phase.SHOWN,
-}
 
 
 class _Due(NamedTuple):
@@ -45,9 +33,16 @@ class _Due(NamedTuple):
     is_theirs: bool
 
 
+class _Doubt(NamedTuple):
+    """A value that passed for rounding, before the PV was known to round."""
+
+    sent: Values
+    held: Values
+    since: float  # s
+
+
 class Echoes:
-    def __init__(self, value: Values, rounding: Values) -> None:
-        """The IOC may round each element of a put by up to `rounding`."""
+    def __init__(self, value: Values, rounding: Rounding) -> None:
         self.value = value  # what the PV holds
         self.phase = Phase.STEADY
         self.limits = (-math.inf, math.inf)
@@ -64,7 +59,9 @@ class Echoes:
         self._monitored = value
         self._due: deque[_Due] = deque()
 
-        self._exact_echoes = 0
+        self._is_lesson_due = False  # the last put has yet to tell how the PV rounds
+        self._doubt: _Doubt | None = None
+        self._exact_echoes = 0  # since someone else last wrote
         self._prompt_echoes = 0
         self._awaits_prompt_echo = False
         self._write_back_credit = 1  # puts for which one is waited for: the first is the trial
@@ -93,6 +90,7 @@ class Echoes:
         if self._awaits_prompt_echo:
             self._prompt_echoes = 0
         self._awaits_prompt_echo = values != self.value
+        self._is_lesson_due = values != self.value
         self.phase = Phase.SENT
         self.sent = values
         self._before_put = self.value
@@ -138,6 +136,7 @@ class Echoes:
 
     def start_from(self, values: Values, now: float) -> None:
         """A read on taking control. What was written before that is no intrusion."""
+        self._doubt = None
         if self.in_doubt:
             self.read(values, now)
         elif values != self.value:
@@ -148,14 +147,19 @@ class Echoes:
 
     def end_write(self) -> None:
         """The put has completed, and a read has followed if it had not shown exactly."""
-        if self.phase is Phase.SENT and self._is_near_sent(self.value, self._echo_share):
-            if self.value == self.theirs:  # its limit became known only after the value that it had cut
-                self._drop_theirs_if_cut()
-            self._take_as_ours(self.value)
-            self.phase = Phase.STEADY
+        if self.phase is Phase.SENT:
+            if self._is_rounded_put(self.value):
+                if self.value == self.theirs:  # its limit became known only after the value that it had cut
+                    self._drop_theirs_if_cut()
+                self._take_as_ours(self.value)
+                self._is_lesson_due = False
+                self.phase = Phase.STEADY
+            return  # otherwise it stays SENT, until `settle`
+
         if self.phase is Phase.LISTENING:
             self._write_back_credit -= 1
-        self.phase = _AFTER_THE_WRITE[self.phase]
+        self.phase = Phase.STEADY
+        self._learn_rounding()
 
     def clamped_element(self) -> int | None:
         """Where a put that never showed was altered most; None if it looks overwritten instead."""
@@ -170,10 +174,13 @@ class Echoes:
 
     def settle(self) -> None:
         """Every doubt has been dealt with."""
+        if self._may_have_begun_to_round:
+            self._rounding.forget()
+            self._write_back_credit = max(1, self._write_back_credit)
         if self.theirs is not None:
-            if self._exact_echoes <= WRITE_BACK_MISSES:  # so soon that it may be a write-back: a new trial
-                self._write_back_credit = max(1, self._write_back_credit)
             self._exact_echoes = 0
+            self._doubt = None
+        self._is_lesson_due = False
         self.phase = Phase.STEADY
         self.theirs = None
         self._claimed = [False] * len(self.value)
@@ -184,12 +191,33 @@ class Echoes:
         self.moved = [0.0] * len(self.value)
 
     @property
-    def _echo_share(self) -> float:
-        return EXACT_SHARE if self._exact_echoes >= EXACT_ECHOES else 1.0
+    def _may_have_begun_to_round(self) -> bool:
+        """A near value has come in place of our put, or so soon after taking control that it may recur."""
+        is_early = self.theirs is not None and self._exact_echoes <= WRITE_BACK_MISSES
+        is_near = self._rounding.is_within_tolerance(self.sent, self.value)
+        return is_near and (is_early or self.phase is Phase.SENT)
 
     @property
     def _ours_is_due(self) -> bool:
         return any(due.values == self._ours for due in self._due)
+
+    def _learn_rounding(self) -> None:
+        """Rounding recurs. So a near value that exact puts follow was someone's write after all."""
+        is_due = self._is_lesson_due
+        self._is_lesson_due = False
+        low, high = self.limits
+        if not is_due or self.theirs is not None or not all(low < one < high for one in self.sent):
+            return
+
+        self._rounding.learn(self.sent, self.value)
+        if self._rounding.is_proven:
+            self._doubt = None
+        elif self.value != self.sent:
+            self._doubt = _Doubt(self.sent, self.value, self._sent_at)
+        elif self._doubt and self._rounding.is_ruled_out:
+            if self._sent_at - self._doubt.since <= DOUBT_LIFE:
+                self._blame_others(self._doubt.sent, self._doubt.held)
+            self._doubt = None
 
     def _take_new_monitor(self, before: Values, values: Values) -> None:
         if self.phase is Phase.SENT and values == self.sent:
@@ -202,15 +230,15 @@ class Echoes:
         """Accept a new value if our put or the record's limits account for it."""
         if self.phase is Phase.SENT and values in (self.sent, self._cut(self.sent)):
             self._exact_echoes += 1
-            self.phase = Phase.LISTENING if self._write_back_credit else Phase.SHOWN
+            may_write_back = self._write_back_credit and not self._rounding.is_ruled_out
+            self.phase = Phase.LISTENING if may_write_back else Phase.STEADY
         elif self._follow_limit(values):
             return True
-        elif self.phase is Phase.SENT and self._is_near_sent(values, self._echo_share):
-            self._exact_echoes = 0
+        elif self.phase is Phase.SENT and self._is_rounded_put(values):
             self.phase = Phase.ROUNDED
         elif self.phase is Phase.ROUNDED and self._is_truer_echo(values):
             self._note_theirs(values, self.value)  # here is the true echo, so that was a near miss
-        elif self._is_write_back(values):
+        elif self.phase is Phase.LISTENING and self._is_rounded_put(values):  # a write-back
             self._write_back_credit = WRITE_BACK_MISSES
             self.phase = Phase.STEADY
         else:
@@ -219,12 +247,7 @@ class Echoes:
         return True
 
     def _is_truer_echo(self, values: Values) -> bool:
-        return self._is_near_sent(values, 1.0) and gaps(values, self.sent) < gaps(self.value, self.sent)
-
-    def _is_write_back(self, values: Values) -> bool:
-        if self.phase not in (Phase.LISTENING, Phase.SHOWN):
-            return False
-        return self._is_near_sent(values, 1.0 if self.phase is Phase.LISTENING else WRITE_BACK_SHARE)
+        return self._is_rounded_put(values) and gaps(values, self.sent) < gaps(self.value, self.sent)
 
     def _follow_limit(self, values: Values) -> bool:
         """A record cuts its own value when a drive limit moves past it."""
@@ -250,11 +273,14 @@ class Echoes:
             before = self.sent  # our put came between two writes of theirs, and never showed alone
             self._take_as_ours(self.sent)
             self.phase = Phase.STEADY
+        self._blame_others(before, values)
+        self.value = values
+        if self.phase is Phase.LISTENING:
+            self.phase = Phase.STEADY
+
+    def _blame_others(self, before: Values, values: Values) -> None:
         self._merge_theirs(before, values)
         self.moved = list(map(max, self.moved, gaps(values, before)))
-        self.value = values
-        if self.phase in (Phase.LISTENING, Phase.SHOWN):
-            self.phase = Phase.STEADY
 
     def _merge_theirs(self, before: Values, values: Values) -> None:
         """Of an array, the elements that they chose earlier stay theirs, whatever we have put since."""
@@ -290,9 +316,8 @@ class Echoes:
             old != sent == held for old, sent, held in zip(self._before_put, self.sent, values, strict=True)
         )
 
-    def _is_near_sent(self, values: Values, share: float) -> bool:
-        off = map(min, gaps(values, self.sent), gaps(values, self._cut(self.sent)))
-        return all(gap <= share * most for gap, most in zip(off, self._rounding, strict=True))
+    def _is_rounded_put(self, values: Values) -> bool:
+        return any(self._rounding.could_make(put, values) for put in (self.sent, self._cut(self.sent)))
 
     def _cut(self, values: Values) -> Values:
         low, high = self.limits

@@ -13,7 +13,8 @@ from beamwarden.config.machine import GradientSignal
 from beamwarden.models.arrays import Array
 
 from .channel import Sample
-from .echoes import Echoes, Phase, Values, gaps
+from .echoes import Echoes, Phase, gaps
+from .rounding import Rounding, Values
 from .setpoint_channel import SetpointChannel
 
 Answer = asyncio.Future[Any]
@@ -49,7 +50,7 @@ class SetpointPV:
         self.limits_changed = False  # since that was last reported
 
         self._on_change = on_change
-        self._rounding = tuple(tolerance / abs(signal.to_si) for tolerance in tolerances)
+        self._tolerances = tuple(tolerance / abs(signal.to_si) for tolerance in tolerances)
         self._put: Answer | None = None
         self._reads: deque[tuple[Answer, Read]] = deque()
         self._before_outage: list[Values] = []  # what it may hold if nobody has written since
@@ -173,7 +174,8 @@ class SetpointPV:
         self.echoes = None
 
     def _find_value(self, values: Values) -> None:
-        self.echoes = Echoes(values, self._rounding)
+        holds_doubles = self.channel.number_type is np.float64
+        self.echoes = Echoes(values, Rounding(self._tolerances, holds_doubles=holds_doubles))
         self.echoes.limits = self.channel.limits
         if self._before_outage:
             self.echoes.moved = list(map(min, *(gaps(values, old) for old in self._before_outage)))

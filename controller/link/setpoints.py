@@ -12,7 +12,7 @@ from beamwarden.controller.core.decision import Mask
 from beamwarden.models.arrays import Array
 
 from .delivery import Delivery, Outcome
-from .echoes import Values
+from .rounding import Values
 from .setpoint_pv import Read, SetpointPV
 
 NAMES_SHOWN = 3

@@ -5,8 +5,8 @@ import math
 import pytest
 
 from beamwarden.controller.link.echoes import (
+    DOUBT_LIFE,
     ECHO_LIFE,
-    EXACT_ECHOES,
     PROMPT_ECHOES,
     PROMPT_SECONDS,
     WRITE_BACK_MISSES,
@@ -14,13 +14,18 @@ from beamwarden.controller.link.echoes import (
     Phase,
     gaps,
 )
+from beamwarden.controller.link.rounding import EXACT_DOUBLES, EXACT_ECHOES, Rounding
 
 ROUNDING = 0.01
 
 
+def fresh(size=1, **kind):
+    return Echoes((1.0,) * size, Rounding((ROUNDING,) * size, **kind))
+
+
 def play(story, echoes=None):
     """Words: put, monitor, read, before (a read just before the put), start, wait, each with a value; end."""
-    echoes = echoes or Echoes((1.0,), (ROUNDING,))
+    echoes = echoes or fresh()
     now = 0.0
     for word, _, text in (step.strip().partition(" ") for step in story.split(",")):
         values = tuple(math.nan if one == "nan" else float(one) for one in text.split())
@@ -37,8 +42,9 @@ def play(story, echoes=None):
     return echoes
 
 
-def after_exact_puts(count):
-    return play(", ".join(f"put {n}, monitor {n}, end" for n in range(count + 1, 1, -1)))  # ends on 2
+def after_exact_puts(count, echoes=None):
+    """It ends on 2."""
+    return play(", ".join(f"put {n}, monitor {n}, end" for n in range(count + 1, 1, -1)), echoes)
 
 
 @pytest.mark.parametrize(
@@ -52,7 +58,6 @@ def after_exact_puts(count):
         ("put 2, read 2.004, monitor 2, monitor 2.004, end", 2.004),  # the read overtook the echo
         ("put 2, read 2, end, put 3, read 3, end, monitor 2, monitor 3", 3),
         ("put 2, read 2, end, put 3, monitor 2, monitor 3, end", 3),
-        ("put 2, monitor 2, end, monitor 2.0001", 2.0001),
         ("put 2, before 1, read 2, monitor 2, end", 2),
         ("start 5, monitor 5", 5),
     ],
@@ -68,7 +73,7 @@ def test_our_own_put_is_no_one_elses(story, held):
         ("monitor 1.0001", 1.0001, False),
         ("read 5", 5, False),
         ("put 2, monitor 2, monitor 5", 5, False),
-        ("put 2, monitor 2, end, monitor 2.001", 2.001, False),  # too late for a write-back
+        ("put 2, monitor 2, end, monitor 2.0001", 2.0001, False),  # too late for a write-back
         ("put 2, monitor 2, monitor 2.02", 2.02, False),  # too far
         ("put 2, monitor 2, monitor 2.004, monitor 2.008", 2.008, False),  # there is but one
         ("put 2, monitor 2, monitor 5, monitor 2.004", 2.004, False),
@@ -99,7 +104,7 @@ def test_someone_elses_write_is_seen_and_whether_ours_landed_on_it(story, theirs
 
 
 def test_two_writes_to_an_array_both_stand_though_ours_came_between():
-    echoes = play("put 2 2, monitor 7 1, monitor 2 2, monitor 2 9", Echoes((1.0, 1.0), (ROUNDING,) * 2))
+    echoes = play("put 2 2, monitor 7 1, monitor 2 2, monitor 2 9", fresh(2))
     assert (echoes.theirs, echoes.overwrote, echoes.moved) == ((7, 9), True, [6, 7])
     echoes.settle()
     assert play("monitor 2 4", echoes).theirs == (2, 4)
@@ -109,7 +114,7 @@ def test_two_writes_to_an_array_both_stand_though_ours_came_between():
     ("story", "held"), [("put 2, monitor 1.5, end", 1.5), ("put -2, monitor -1.5, end", -1.5)]
 )
 def test_a_put_that_is_cut_to_a_known_limit_is_ours(story, held):
-    echoes = Echoes((1.0,), (ROUNDING,))
+    echoes = fresh()
     echoes.limits = (-1.5, 1.5)
     play(story, echoes)
     assert (echoes.value, echoes.in_doubt, echoes.met_limit) == ((held,), False, True)
@@ -141,24 +146,48 @@ def test_a_limit_that_becomes_known_only_with_the_read_excuses_the_cut():
     ],
 )
 def test_a_put_that_falls_short_is_clamped_but_one_that_was_replaced_is_not(story, element):
-    assert play(f"{story}, end", Echoes((1.0, 1.0), (ROUNDING,) * 2)).clamped_element() == element
+    assert play(f"{story}, end", fresh(2)).clamped_element() == element
 
 
-@pytest.mark.parametrize(("puts", "is_dropped"), [(EXACT_ECHOES - 1, False), (EXACT_ECHOES, True)])
-def test_a_pv_that_never_rounds_is_allowed_less(puts, is_dropped):
-    assert play("put 2.005, read 2, end", after_exact_puts(puts)).in_doubt is is_dropped
+@pytest.mark.parametrize(("holds_doubles", "proof"), [(True, EXACT_DOUBLES), (False, EXACT_ECHOES)])
+def test_a_pv_that_has_proved_exact_is_allowed_no_rounding(holds_doubles, proof):
+    for puts in (proof - 1, proof):
+        echoes = after_exact_puts(puts, fresh(holds_doubles=holds_doubles))
+        assert play("put 3, read 3.000001, end", echoes).in_doubt is (puts == proof)
+
+
+def test_a_pv_that_begins_to_round_is_tried_anew():
+    echoes = play("put 3, read 3.004, end", after_exact_puts(EXACT_ECHOES))
+    echoes.settle()
+    echoes.excuse()
+    assert not play("put 4, read 4.004, end", echoes).in_doubt
+
+
+@pytest.mark.parametrize(
+    ("between", "theirs"),
+    [
+        ("wait 1", (2.004,)),
+        (f"wait {DOUBT_LIFE + 1}", None),
+        ("start 2.004", None),
+        ("put 5, monitor 5, monitor 5.004, end", None),
+    ],
+)
+def test_a_first_near_value_that_does_not_recur_was_someone_elses(between, theirs):
+    exact = "put 3, monitor 3, end, put 4, monitor 4, end"
+    echoes = play(f"put 2, monitor 2, monitor 2.004, end, {between}, {exact}")
+    assert (echoes.theirs, echoes.overwrote) == (theirs, theirs is not None)
 
 
 def test_write_backs_are_waited_for_at_the_first_put_and_then_while_they_come():
     assert play("put 2, monitor 2").phase is Phase.LISTENING
     assert play("put 3, monitor 3, monitor 3.004", after_exact_puts(1)).theirs == (3.004,)
 
-    echoes = play("put 2, monitor 2, monitor 2.004, end")
+    echoes = play("put 9, monitor 9, monitor 9.004, end, put 2, monitor 2, monitor 2.004, end")
     phases = []
     for value in range(3, 4 + WRITE_BACK_MISSES):
         phases.append(play(f"put {value}, monitor {value}", echoes).phase)
         echoes.end_write()
-    assert phases == [Phase.LISTENING] * WRITE_BACK_MISSES + [Phase.SHOWN]
+    assert phases == [Phase.LISTENING] * WRITE_BACK_MISSES + [Phase.STEADY]
 
 
 def test_monitors_are_trusted_only_while_they_echo_at_once():
@@ -195,7 +224,7 @@ def test_a_value_that_is_posted_again_under_a_deadband_is_no_write():
 @pytest.mark.parametrize(("plain_puts", "is_theirs"), [(1, False), (WRITE_BACK_MISSES + 1, True)])
 def test_only_a_change_right_after_the_first_puts_reopens_the_trial_of_write_backs(plain_puts, is_theirs):
     echoes = after_exact_puts(plain_puts)
-    play("monitor 50", echoes).settle()
+    play("monitor 2.005", echoes).settle()
     echoes.excuse()
     assert any(play("put 51, monitor 51, monitor 51.001", echoes).moved) == is_theirs
 

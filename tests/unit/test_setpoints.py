@@ -255,3 +255,20 @@ def test_a_new_limit_is_reported_between_writes_and_so_is_the_value_that_it_cuts
     assert bench.found[0] == 2
     bench.do(bench.records[0].process)
     assert (bench.found[0], bench.told) == (1.9, [])
+
+
+@pytest.mark.parametrize("change", [1e-9, 1e-4, -5e-3])
+@pytest.mark.parametrize("puts_before", [0, 1, 2, 12])
+@pytest.mark.parametrize("wait", [0.02, 1])
+def test_the_operator_wins_with_a_value_however_near_to_ours(bench, change, puts_before, wait):
+    for put in range(puts_before):
+        bench.write([0, -0.01 * (put + 1), 0])
+    bench.write([0, 0.05, 0], wait=wait)
+    theirs = bench.held()[1] + change
+    bench.do(bench.records[1].put, (theirs,))
+
+    if puts_before == 0 and wait < 1:  # it may be a write-back, until exact puts follow
+        bench.write([0, 0.1, 0])
+        bench.write([0, 0.15, 0])
+    assert bench.held()[1] == theirs
+    assert [told.partition(";")[0] for told in bench.told] == ["B written by someone else"]
