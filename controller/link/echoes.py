@@ -137,6 +137,8 @@ class Echoes:
     def start_from(self, values: Values, now: float) -> None:
         """A read on taking control. What was written before that is no intrusion."""
         self._doubt = None
+        if self._rounding.is_ruled_out:  # the record may have been set up anew meanwhile
+            self._rounding.forget()
         if self.in_doubt:
             self.read(values, now)
         elif values != self.value:

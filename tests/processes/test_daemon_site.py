@@ -89,6 +89,17 @@ def test_the_operator_wins_every_time(site, found):
     assert_stands_still(site, *CURRENTS)
 
 
+def test_the_operator_wins_a_microampere_from_our_last_put(site, found):
+    site.put("BW:MODE", "ES")
+    wait_for_writes(site)
+    withdraw_permit(site)  # so that our last put stays the last
+    assert_stands_still(site, CURRENTS[8])
+    site.put(CURRENTS[8], current := site.get(CURRENTS[8]) + 1e-6)
+    site.put("LAB:PERMIT", 1)
+    site.wait_for("BW:MODE", "MONITOR")
+    assert site.get(CURRENTS[8]) == current
+
+
 def test_a_record_that_refuses_puts_is_a_fault(site, found):
     site.put(f"{CURRENTS[2]}.DISP", b"\1")
     wait_for_message(site, "FAULT", "put refused: LAB:PS3:I_SET")

@@ -156,6 +156,11 @@ def test_a_pv_that_has_proved_exact_is_allowed_no_rounding(holds_doubles, proof)
         assert play("put 3, read 3.000001, end", echoes).in_doubt is (puts == proof)
 
 
+def test_taking_control_allows_for_a_record_that_now_rounds_but_not_for_a_write_back():
+    assert not play("start 2, put 3, read 3.004, end", after_exact_puts(EXACT_ECHOES)).in_doubt
+    assert play("start 2, put 3, monitor 3, monitor 3.004", after_exact_puts(EXACT_ECHOES)).theirs == (3.004,)
+
+
 def test_a_pv_that_begins_to_round_is_tried_anew():
     echoes = play("put 3, read 3.004, end", after_exact_puts(EXACT_ECHOES))
     echoes.settle()
