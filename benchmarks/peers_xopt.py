@@ -69,7 +69,7 @@ class Tuner:
         goal = Judge(config).goal
         parameters = Twin(config).parameters
         self._sensors = parameters.sensors
-        self._view = DirectView(config, parameters, goal.places)
+        self._view = DirectView(config, parameters, goal)
         self._cost = CostFunction(config, goal)
 
         lowest, highest = np.transpose(config.line.ranges)
@@ -93,7 +93,9 @@ class Tuner:
     def _measure(self, pulse):
         readings = self._sensors.read({"sizes": pulse.sizes})
         self._view.note(readings, np.isfinite(readings))
-        return self._cost(self._view.beam(pulse.sizes, pulse.readbacks), pulse.readbacks).value
+        return self._cost(
+            self._view.beam(pulse.sizes, self._view.newest, pulse.readbacks), pulse.readbacks
+        ).value
 
     def _ask(self, cost):
         self._generator.ingest([dict(zip(self._names, self._target, strict=True)) | {"f": cost}])

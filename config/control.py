@@ -29,7 +29,7 @@ class Adapting(SectionWithWaits):
     mode: Annotated[Literal["auto", "approve", "off"], Lowercase] = "auto"
     settle_seconds: Seconds | None = 3
     settle_frames: Count = 180
-    survey_frames: Count = 180
+    survey_frames: Count = 180  # accepted, and without effect
     shadow_seconds: Seconds | None = 2
     shadow_frames: Count = 120
     training_frames: Count = 600  # that `evaluate` charges for a training
@@ -58,6 +58,7 @@ class Supervision(SectionWithWaits):
     probation_seconds: Seconds | None = 10
     probation_frames: Count = 600
     watchdog_margin: Annotated[float, Field(gt=0, le=1)] = 0.015
+    move_cost: Annotated[float, Field(ge=0, le=1)] = 0.001
     priors: TwinPriors = TwinPriors()
     adaptation: Adapting = Adapting()
 

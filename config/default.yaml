@@ -104,6 +104,7 @@ supervisor:
   handback_wait_seconds: 0.33  # under ES before a hand-back is tried; fourfold after each failure
   handback_wait_max_seconds: 21.33
   probation_seconds: 10 # a hand-back has failed if the policy loses control again within this
+  move_cost: 0.001      # of reward: the magnets rest unless a move gains this, beyond its uncertainty
   priors:               # how far the twin expects a healthy machine to be from its model: standard deviations
     gain: 0.01            # share of a magnet's field
     position: 0.002       # of a magnet, along the line
@@ -113,7 +114,6 @@ supervisor:
   adaptation:           # training a new model on the twin, when the machine has changed for good
     mode: auto            # or approve: an operator promotes each new model; or off
     settle_seconds: 3     # for which the fitted machine must stand still first
-    survey_frames: 180    # in which ES then tries other good settings, for the twin to learn from
     training_seconds: 600 # after which the daemon gives a training up
     training_frames: 600  # that a training takes in `evaluate` and `compare`
     shadow_seconds: 2     # in which the new model is scored, and writes nothing

@@ -17,7 +17,7 @@ class Stage(StrEnum):
     """In the order of the PV's choices."""
 
     IDLE = "IDLE"
-    SURVEY = "SURVEY"  # ES tries other good settings, from which the twin learns the machine
+    SURVEY = "SURVEY"  # never entered; it keeps its place for programs that count the choices
     TRAINING = "TRAINING"
     SHADOW = "SHADOW"  # the new policy is scored on live frames, and writes nothing
     APPROVAL = "APPROVAL"

@@ -20,7 +20,6 @@ from .observation import Assessment, Guide
 from .pulse_rate import PulseRate
 from .shelf import Shelf
 from .steadiness import Steadiness
-from .survey import Survey
 
 NEED_MEMORY = 0.998  # per frame, of the count of frames under ES
 NEEDED_SHARE = 0.35  # of the settling time under ES lately, from which the model in use does not suit
@@ -28,6 +27,7 @@ SHADOW_STRIDE = 4  # frames between two rehearsals
 SHADOW_SHARE = 0.9  # of the rehearsals that must pass
 SHADOW_SHORTFALL = 0.7  # of the watchdog's margin, by which its mean reward may fall short
 PROBATION_SHARE = 0.25  # of the probation that may pass under ES
+NEWS_MOVES = 12  # of the magnets, from which the twin has seen enough that is new
 BACK_OFF = 2
 LONGEST_SETTLING = 4  # times the settling time
 LONGEST_BACK_OFF = 256  # times the settling time
@@ -35,7 +35,7 @@ LONGEST_BACK_OFF = 256  # times the settling time
 
 class Event(Enum):
     NEEDED = auto()
-    REFRESH = auto()  # the twin has now seen the settings of the policy itself, which no survey matches
+    REFRESH = auto()  # the twin has now seen the settings of the policy itself
     PASSED = auto()
     HELD = auto()  # for an operator
     FAILED = auto()
@@ -43,8 +43,7 @@ class Event(Enum):
 
 
 MOVES = {
-    Stage.IDLE: {Event.NEEDED: Stage.SURVEY, Event.REFRESH: Stage.TRAINING},
-    Stage.SURVEY: {Event.PASSED: Stage.TRAINING, Event.FAILED: Stage.BACK_OFF, Event.OVERTAKEN: Stage.IDLE},
+    Stage.IDLE: {Event.NEEDED: Stage.TRAINING, Event.REFRESH: Stage.TRAINING},
     Stage.TRAINING: {Event.PASSED: Stage.SHADOW, Event.FAILED: Stage.BACK_OFF, Event.OVERTAKEN: Stage.IDLE},
     Stage.SHADOW: {
         Event.PASSED: Stage.PROBATION,
@@ -78,7 +77,6 @@ class Adaptation:
         self._limiter = limiter
         self._steadiness = Steadiness(config, twin)
 
-        self.survey = Survey(config, twin.beamline)
         self.shelf = Shelf(model, self._settings.models)
         self.consent = Consent(self._settings.mode.upper())
         self.stage = Stage.IDLE
@@ -89,11 +87,13 @@ class Adaptation:
 
         self._occasion = Event.NEEDED  # of the present attempt
         self._jobs = 0
+        self._moves = NEWS_MOVES  # of the magnets, since the last training was ordered
+        self._setpoints: Array | None = None
         self._frames = 0  # in this stage
         self._frames_under_es = 0.0
         self._shortfalls: list[float | None] = []  # of each rehearsal in shadow; None where it failed
         self._wait_factor = 1  # times the settling time, after a failure
-        self._settle_factor = 1  # likewise, before a survey
+        self._settle_factor = 1  # likewise, before a training
         self.replaced = model  # by the candidate on probation
 
     @property
@@ -104,10 +104,13 @@ class Adaptation:
     def _wait(self) -> int:
         return self._wait_factor * self._settle_frames
 
+    @property
+    def _has_news(self) -> bool:
+        """Another training on the same twin would only give the same model."""
+        return self._moves >= NEWS_MOVES
+
     def offered(self) -> list[Model]:
         """The models that ES may hand back to."""
-        if self.stage is Stage.SURVEY:
-            return []
         if self.consent is Consent.OFF or self.stage is Stage.PROBATION:
             return [self.shelf.in_use]
         return self.shelf.by_preference()
@@ -117,18 +120,19 @@ class Adaptation:
         if self.consent is Consent.OFF:
             return
         self._steadiness.note_frame()
+        self._moves += self._setpoints is not None and bool((setpoints != self._setpoints).any())
+        self._setpoints = setpoints
         self._frames += 1
         self._frames_under_es = NEED_MEMORY * self._frames_under_es + (guide is Guide.TWIN)
         if self._steadiness.frames == 0 or guide is Guide.MEASUREMENTS:
             self._steadiness.frames = 0
+            self._moves = NEWS_MOVES
             self._frames_under_es = 0.0
-            if self.stage in (Stage.SURVEY, Stage.TRAINING):  # a slow drift can pass for a standstill
+            if self.stage is Stage.TRAINING:  # a slow drift can pass for a standstill
                 self._settle_factor = min(BACK_OFF * self._settle_factor, LONGEST_SETTLING)
             self._overtake("the machine has changed again")
         elif self.stage is Stage.IDLE:
             self._start_if_needed(setpoints, guide)
-        elif self.stage is Stage.SURVEY:
-            self._go_on_surveying(seen, setpoints)
         elif self.stage is Stage.SHADOW:
             self._shadow(setpoints)
         elif self.stage is Stage.PROBATION:
@@ -138,22 +142,20 @@ class Adaptation:
             if self._frames >= self._wait:
                 self._move(Event.PASSED, self.message)
 
-    def interrupt_survey(self) -> None:
-        """ES no longer has the control that a survey needs."""
-        if self.stage is Stage.SURVEY:
-            self._overtake("the survey was interrupted")
-
     def deliver(self, model: Model) -> None:
         """The job's model. Its first trial is the one that its training ended with, on the twin."""
         quality = model.manifest.quality
         if quality["policy_mean_reward"] < quality["constant_tune_reward"] - self._allowed_shortfall:
             self.fail("on the twin, the new policy does worse than a constant tune")
+            self._moves = 0
             return
         self.candidate = model
         self._shortfalls = []
         self._move(Event.PASSED, f"{model.path.name} scores {quality['policy_mean_reward']:.3f} on the twin")
 
     def fail(self, reason: str) -> None:
+        if self.stage is Stage.TRAINING:  # it may have been the computer, and not the twin
+            self._moves = NEWS_MOVES
         self._wait_factor = min(BACK_OFF * self._wait_factor, LONGEST_BACK_OFF)
         wait = self._rate.in_words(self._wait)
         self._drop_candidate()
@@ -163,6 +165,7 @@ class Adaptation:
         if consent is not Consent.OFF and self.shelf.original.has_own_policy:
             raise ValueError("a site's own policy is not adapted")
         self.consent = consent
+        self._moves = NEWS_MOVES
         if consent is Consent.OFF:
             self._overtake("adaptation was switched off")
         elif consent is Consent.AUTO and self.stage is Stage.APPROVAL:
@@ -185,17 +188,11 @@ class Adaptation:
         has_stood_still = self._steadiness.frames >= self._settle_factor * self._settle_frames
         if is_needed and not self.shelf.original.gate_for("hybrid").detector.vae.is_dense:
             self.message = "a model with the paper's convolutional VAE cannot be adapted"
-        elif is_needed and guide is Guide.TWIN and has_stood_still:
+        elif is_needed and guide is Guide.TWIN and has_stood_still and self._has_news:
             self._occasion = Event.NEEDED
-            self._move(Event.NEEDED, "the model in use does not suit this machine: surveying it")
-            self.survey.start(setpoints)
-
-    def _go_on_surveying(self, seen: Assessment, setpoints: Array) -> None:
-        self.progress = self.survey.advance(self._frames)
-        if seen.summary.is_loss:
-            self.fail("the survey met beam loss")
-        elif self.progress >= 1:
-            self._order_training(Event.PASSED, setpoints, "training a model for this machine")
+            self._order_training(
+                Event.NEEDED, setpoints, "the model in use does not suit this machine: training"
+            )
 
     def _order_training(self, event: Event, setpoints: Array, message: str) -> None:
         belief = self._twin.belief
@@ -209,6 +206,7 @@ class Adaptation:
             "locked": self._limiter.locked.astype(float),
         }
         self._jobs += 1
+        self._moves = 0
         self._move(event, message)
         self.job = Job(self._jobs, {name: values.copy() for name, values in machine.items()})
 
@@ -219,7 +217,6 @@ class Adaptation:
         if (self._frames - 1) % SHADOW_STRIDE == 0:
             rehearsed = self._handback.rehearse(self.candidate, setpoints)
             self._shortfalls.append(rehearsed.shortfall if rehearsed else None)
-            self.survey.aim = rehearsed.setting if rehearsed else None  # the twin is right only nearby
         if self._frames < length:
             return
 
@@ -263,7 +260,7 @@ class Adaptation:
         self._wait_factor = 1
         passed = f"{model.path.name} has passed its probation"
         self._move(Event.PASSED, passed)
-        if self._occasion is Event.NEEDED:
+        if self._occasion is Event.NEEDED and self._has_news:
             self._occasion = Event.REFRESH
             centre = (model.policy.low + model.policy.high) / 2
             self._order_training(Event.REFRESH, centre, f"{passed}; refining it")
@@ -283,5 +280,4 @@ class Adaptation:
         self.message = message
         self.progress = 0.0
         self.job = None
-        self.survey.stop()
         self._frames = 0

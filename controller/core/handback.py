@@ -18,6 +18,7 @@ from .pulse_rate import PulseRate
 
 SCORE_MARGIN = 0.8  # the rehearsed score must be under this, where 1 ends the policy's control
 MARGIN_SHARE = 0.7  # of the watchdog's margin, by which the policy may fall short of the present setting
+WALKING_SHARE = 0.3  # likewise, if the magnets must first walk to the policy's setting
 POLICY_STEPS = 12  # on a faulty machine the policy can start well and then drift, misled by its own writes
 SETTLED = 1e-3  # of a step
 WAYPOINTS = np.linspace(0, 1, 8)[:, None]
@@ -44,6 +45,9 @@ class Handback:
         self._back_off = 1  # times the first wait
         self._countdown = self.wait
         self._turn = 0
+        self._refused: dict[
+            int, tuple[int, bytes]
+        ] = {}  # for each turn, the twin's revision and the setpoints
 
     @property
     def wait(self) -> int:
@@ -57,23 +61,39 @@ class Handback:
         """ES has taken over. After a failed hand-back the next one waits longer."""
         self._back_off = self._back_off * BACK_OFF if failed else 1
         self._countdown = self.wait
+        self._refused.clear()
 
     def hurry(self) -> None:
         """There is a new model, which owes nothing to the failures of the last."""
         self._back_off = 1
         self._countdown = 1
+        self._refused.clear()
 
-    def consider(self, models: list[Model], setpoints: Array) -> Rehearsal | None:
-        """Call for each frame that the twin steers. It rehearses one model in a frame, in their order."""
+    def consider(self, models: list[Model], setpoints: Array, *, is_settled: bool) -> Rehearsal | None:
+        """Call for each frame that the twin steers. It rehearses one model in a frame, in their order.
+
+        The answer's setting is the present one if the gate opens here, so that no magnet need move.
+        """
         self._countdown -= 1
-        if self._countdown > 0 or not models or not self._steering.has_settled:
+        if self._countdown > 0 or not models or not is_settled:
             return None
         turn = min(self._turn, len(models) - 1)
         self._turn = (turn + 1) % len(models)
         if self._turn == 0:
             self._countdown = self._rate.frames(self._settings.handback_patience)
-        found = self.rehearse(models[turn], setpoints)
-        return found if found and found.shortfall <= MARGIN_SHARE * self._settings.watchdog_margin else None
+        situation = (self._twin.revision, setpoints.tobytes())
+        if self._refused.get(turn) == situation:
+            return None
+        self._refused[turn] = situation
+
+        model = models[turn]
+        found = self.rehearse(model, setpoints)
+        margin = self._settings.watchdog_margin
+        if found is None or found.shortfall > MARGIN_SHARE * margin:
+            return None
+        if model.gate_for("hybrid").read(self._twin.profile(setpoints)).score <= SCORE_MARGIN:
+            return found._replace(setting=setpoints)
+        return found if found.shortfall <= WALKING_SHARE * margin else None
 
     def rehearse(self, model: Model, setpoints: Array) -> Rehearsal | None:
         """Where this model's policy would settle on the twin, if its gate opens there and the way is safe."""

@@ -1,5 +1,6 @@
 """What the supervisor and its parts know about one frame, and what they advise."""
 
+import math
 from dataclasses import dataclass
 from enum import StrEnum
 from functools import cached_property
@@ -12,11 +13,12 @@ from beamwarden.models.goal.judge import Verdict
 
 @dataclass(frozen=True)
 class Assessment:
-    profile: Array  # the twin's
+    profile: Array  # the twin's, of the beam to tune for
     gate: Gate
-    summary: Verdict  # of the twin's profile while it explains the frame; else of the measurements alone
-    reward: float
+    summary: Verdict  # of the twin's last pulse while it explains the frame; else of the measurements alone
+    reward: float  # as it is expected to be, over all the machines that the data allow
     sizes: Array | None = None  # as the monitors measured them
+    reward_sigma: float = math.nan  # its error bar: one standard deviation
 
     @cached_property
     def reading(self) -> Reading:

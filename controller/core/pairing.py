@@ -99,7 +99,7 @@ class Pairing:
         return self._strikes >= STRIKES or self._stale_frames >= MOST_STALE_FRAMES
 
     def pair(self, count: int, readings: Array, readbacks: Array, setpoints: Array) -> Paired | None:
-        """None for a frame that cannot be paired: a large write may or may not have landed."""
+        """None for a frame that cannot be paired: a write may not have landed, or does not show."""
         output = self._outputs.estimate(readbacks, setpoints)
         delivered = self._unless_rounded_away(output.setting, readbacks, readings)
         self._remember(count, delivered, output.doubt)
@@ -127,7 +127,7 @@ class Pairing:
             self._strikes += 1
             self._doubt_the_lag()
         if is_stale:
-            return Paired(twin.setting, None)
+            return None
 
         lag = int(chances.argmax())
         if chances[lag] > 1 - USUAL_CHANCE and not self._gaps[lag].any():
@@ -151,8 +151,10 @@ class Pairing:
     def _effects(self, settings: Array) -> Array:
         """By how much each setting changes the readings from the last frame's: squared, in noise units."""
         twin = self._twin
-        effects: Array = np.square((settings - twin.setting) @ twin.linear.by_setting.T).sum(axis=-1)
-        return effects / twin.noise_factor
+        effects: Array = np.square((settings - twin.setting) @ twin.linear.by_setting.T) @ (
+            1 / twin.variances
+        )
+        return effects
 
     def _matters(self, settings: Array) -> bool:
         """Whether a likely setting differs visibly from the last frame's, or any does by far."""

@@ -1,4 +1,4 @@
-"""All the dither that a steered beam needs: one small step now and then, held until the readings show it.
+"""All the dither that a steered beam needs: a small step that rides on a move until the readings show it.
 
 It measures the lag, proves that the readings answer the supplies, and shows a monitor's swapped planes
 where the beam is round.
@@ -23,6 +23,7 @@ LONGEST_STEPS = 20  # for which one is held
 EFFECT = 14.0  # change of all the readings together, in noise units
 ROUND = 8.0  # noise units by which a monitor's planes differ, below which a swap would hardly show
 UNROUNDING = 4.5  # noise units by which each plane of such a monitor is moved
+LAG_PROBES = 4  # that may be made at rest, to measure the lag before a fault needs it
 LARGEST = 0.4  # beating
 SIZE_WEIGHT = 1000.0  # squared noise units per squared beating
 COST_WEIGHT = 300.0  # squared noise units per unit of steering's cost
@@ -42,7 +43,13 @@ class Probe:
         self._steering = steering
         self._seeker = seeker
         self._limiter = limiter
+        self._made = 0
         self.reset()
+
+    @property
+    def is_under_way(self) -> bool:
+        """It must go on, even though the magnets have nowhere else to go."""
+        return self._stage is Stage.HELD or (self._pairing.state is Lag.MEASURING and self._made < LAG_PROBES)
 
     def reset(self) -> None:
         self.offset: Array | float = 0.0  # the part of the setpoints that is there only to be seen
@@ -57,14 +64,17 @@ class Probe:
         if self._stage is Stage.HELD:
             if is_measuring or pairing.frames_since_answer < self._steps or self._steps > LONGEST_STEPS:
                 self.reset()
-        elif (is_measuring or self._is_due()) and self._twin.trust is Trust.EXPLAINS:
+        elif self._is_due() and self._twin.trust is Trust.EXPLAINS:
             self.offset = self._limiter.reachable(centre, centre + self._draw(centre)) - centre
             self._twin.wants_check = False
             self._stage = Stage.HELD
+            self._made += 1
             self._steps = 0
         return centre + self.offset
 
     def _is_due(self) -> bool:
+        if self._pairing.state is Lag.MEASURING and self._made < LAG_PROBES:
+            return True
         if self._twin.wants_check:
             return self._steps >= LEAST_STEPS
         return min(self._pairing.frames_since_answer, self._steps) >= QUIET_STEPS
@@ -74,7 +84,7 @@ class Probe:
         free = ~self._limiter.locked
         if not free.any():
             return np.zeros_like(centre)
-        seen = self._twin.linear.by_setting[:, free] / self._twin.noise_factor**0.5
+        seen = self._twin.linear.by_setting[:, free] / np.sqrt(self._twin.variances)[:, None]
         cost = COST_WEIGHT * self._steering.stiffness(centre) + np.diag(
             SIZE_WEIGHT * self._steering.leverage**2
         )
@@ -99,9 +109,6 @@ class Probe:
 
     def _round_monitors(self) -> list[tuple[int, int]]:
         """Their two readings."""
-        monitor = self._twin.sensors.monitor
-        if monitor is None:
-            return []
         expected = self._twin.linear.expected
-        pairs = np.flatnonzero(monitor[1:] == monitor[:-1]).tolist()
-        return [(x, x + 1) for x in pairs if abs(expected[x] - expected[x + 1]) < ROUND]
+        pairs = [own for own in self._twin.sensors.of_monitor.values() if len(own) == 2]
+        return [(x, y) for x, y in pairs if abs(expected[x] - expected[y]) < ROUND]

@@ -11,6 +11,7 @@ from beamwarden.models.control.steering import Steering
 from .limiter import Limiter
 from .perception import Perception
 from .probe import Probe
+from .rest import Rest
 from .walk import next_waypoint
 
 TIME_STEP = 0.95  # rad per step, at the lowest frequency
@@ -27,6 +28,9 @@ CLEARLY_BETTER = 0.02  # of cost
 class Search:
     def __init__(self, config: Config, perception: Perception, limiter: Limiter) -> None:
         self.steering = Steering(config, perception.twin, perception.judge.goal)
+        self.rest = Rest(
+            config.supervisor.move_cost, perception.twin, self.steering, perception.prospects, limiter
+        )
         self._perception = perception
         self._limiter = limiter
         self._cost = CostFunction(config, perception.judge.goal)
@@ -35,16 +39,21 @@ class Search:
         self._probe = Probe(perception, self.steering, self._seeker, limiter)
         self.restart()
 
+    @property
+    def is_probing(self) -> bool:
+        return self._probe.is_under_way
+
     def restart(self, dither_share: float = 1.0) -> None:
         self._dither_share = dither_share
         self._error = ERROR_RANGE[0]
         self._probe.reset()
         self._valley: Array | None = None  # a far better setting that it is walking to
         self._steps = 0
+        self.rest.wake()
 
     def seek(self, setpoints: Array) -> Array:
         """One step on the measurements alone. The dither shrinks with the error, to keep a beam quiet."""
-        cost = self._cost(self._perception.measured_beam(), setpoints)
+        cost = self._cost(self._perception.look.beam, setpoints)
         low, high = ERROR_RANGE
         self._error += SMOOTHING * (min(cost.error, 10 * high) - self._error)
         # One ceiling for all supplies, so that a tight step limit slows the search and does not bend it.
@@ -53,20 +62,39 @@ class Search:
         centre = self._centre(setpoints)
         return self._probe.added_to(centre + scale * self._seeker.step(cost.value))
 
-    def steer(self, setpoints: Array, home: Array, aim: Array | None) -> Array:
-        """One step on the twin, as near to a survey's `aim` as the goal allows."""
-        limiter = self._limiter
+    def steer(self, setpoints: Array, home: Array) -> Array | None:
+        """One step on the twin, if it is worth making."""
         centre = self._centre(setpoints)
         self._steps += 1
-        if self._steps % RETHINK_FRAMES == 0 and aim is None:
+        target = self._worthwhile_step(centre, setpoints, home) if self.rest.is_due else None
+        if target is None and not self._probe.is_under_way:
+            return None
+        offset = self._probe.offset
+        probed = self._probe.added_to(centre if target is None else target)
+        return None if target is None and self._probe.offset is offset else probed
+
+    def _worthwhile_step(self, centre: Array, setpoints: Array, home: Array) -> Array | None:
+        limiter = self._limiter
+        if self._steps >= RETHINK_FRAMES and self._valley is None:
+            self._steps = 0
             self._valley = self._better_valley(centre, home)
         if self._valley is not None:
             if (waypoint := next_waypoint(limiter, centre, self._valley)) is not None:
                 return waypoint
             self._valley = None
+
         low = limiter(setpoints, setpoints - 2 * limiter.step)
         high = limiter(setpoints, setpoints + 2 * limiter.step)
-        return self._probe.added_to(self.steering.step(centre, low, high, aim))
+        target = self.steering.step(centre, low, high)
+        if self.rest.is_worth(centre, target):
+            return target
+        if self.rest.is_unsure and self.rest.is_worth(centre, half_way := (centre + target) / 2):
+            return half_way  # which cannot overshoot, so its gain is surer
+        # Under a tight step limit, a way that is worth going has steps that are not.
+        is_cut_short = (np.abs(target - setpoints) > 0.99 * limiter.step).any()
+        return (
+            target if is_cut_short and self.rest.is_worth(centre, self.best_near(centre, steps=1)) else None
+        )
 
     def best_near(self, setting: Array, steps: int) -> Array:
         """Where steering would get to, were it not for the step limit."""

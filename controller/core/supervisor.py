@@ -17,6 +17,8 @@ from .limiter import Limiter
 from .observation import Advice, Assessment, Guide
 from .perception import Perception
 from .pulse_rate import PulseRate
+from .referee import Referee, Stage
+from .rest import Motion
 from .search import Search
 from .walk import next_waypoint
 from .watchdog import Watchdog
@@ -46,11 +48,14 @@ class Supervisor:
         self._limiter = limiter
         self._rate = rate
         self._search = Search(config, self.perception, limiter)
+        self.rest = self._search.rest
+        self._referee = Referee(limiter, self._search.steering.leverage, rate)
         self._watchdog = Watchdog(self._settings, self._search, limiter, rate)
         self._handback = Handback(self._settings, self.perception.twin, self._search.steering, limiter, rate)
         self._guard = Guard(config, limiter, rate)
         self.adaptation = Adaptation(config, model, self.perception.twin, self._handback, limiter, rate)
         self._told_flaws = ""
+        self._frames_since_advice = 0
         self.restart()
 
     @property
@@ -70,26 +75,31 @@ class Supervisor:
         self._frames_since_write: float = math.inf
         self._search.restart()
         self._guard.restart()
-        self.adaptation.interrupt_survey()
-        self.perception.pairing.forgive()
+        self._referee.restart()
+        self.perception.forgive()
         self.resume()
 
     def resume(self) -> None:
         """After a gap in the frames: drop what was planned before it."""
         self._watchdog.reset()
+        self.rest.wake()
         if self._phase is Phase.WALK:
             self._phase = Phase.SEARCH
 
     def assess(self, frame: Frame, setpoints: Array) -> Assessment | str:
         """Call once for each sound frame. Text says why it cannot be acted on."""
         perception = self.perception
-        if problem := perception.take_in(frame, setpoints):
+        problem = perception.take_in(frame, setpoints)
+        self._frames_since_advice += 1
+        if perception.twin.is_swamped and self._referee.has_unproven_move and self._frames_since_advice <= 2:
+            self._referee.take_back()  # the hold must not be at a setting that such readings led to
+        elif problem:
             return problem
         profile = perception.twin.profile(perception.twin.setting)
-        verdict = perception.judge(profile) if perception.is_explained else perception.measured_verdict()
+        verdict, reward = perception.judge_pulse(profile)
         self._guard.count_loss(verdict.is_loss)
         gate = self.model.gate_for(self._settings.rule)
-        return Assessment(profile, gate, verdict, verdict.reward, frame.sizes)
+        return Assessment(profile, gate, verdict, reward.value, frame.sizes, reward.sigma)
 
     def preview(self, seen: Assessment, setpoints: Array) -> Advice:
         """What it would start with, given control now."""
@@ -102,12 +112,15 @@ class Supervisor:
     def advise(self, seen: Assessment, setpoints: Array, forced_beta: int | None) -> Advice:
         """Call once for each frame whose readbacks show `setpoints`."""
         self._frames_since_write += 1
-        self._guard.take_control(setpoints, seen.reward)
+        self._frames_since_advice = 0
+        self._guard.take_control(setpoints, seen.summary.reward)
+        self.rest.note_frame(seen.summary.reward)
         advice = self._choose(seen, setpoints, forced_beta)
         if forced_beta is None and self.rule is Rule.HYBRID:
             self.adaptation.watch(seen, setpoints, self.guide)
         if advice.target is not None:
             self._frames_since_write = 0
+            self.rest.move()
         if not advice.reason and self._told_flaws != self.perception.flaws:
             self._told_flaws = self.perception.flaws
             return advice._replace(reason=self._told_flaws or "all measurements are good again")
@@ -123,24 +136,65 @@ class Supervisor:
         self._guard.watch_loss(self._suspect_in_words())
         if self._guard.errand is not Errand.NONE:
             self._search.restart(dither_share=0.5**self._guard.failures)
-            reward = self.perception.measured_verdict().reward
-            return self._guard.advise(reward, setpoints, self.beta, is_shown=is_shown)
+            self._referee.restart()
+            return self._guard.advise(self.perception.look.reward, setpoints, self.beta, is_shown=is_shown)
 
+        if forced_beta is None and self.rule is not Rule.PAPER:
+            return self._refereed(seen, setpoints, is_shown=is_shown)
+        self._referee.restart()
         reason = self._switch(seen, setpoints, forced_beta)
-        may_steer = forced_beta is None and self.rule is not Rule.PAPER
-        trust = self.perception.twin.trust
-        if not self.beta and (trust is Trust.LOST or not may_steer):
-            return self._seek(setpoints, reason, is_shown=is_shown, is_forced=not may_steer)
-        if not self.perception.can_guide() or pairing.is_waiting:
-            return Advice(None, self.beta, reason)
-        if self.beta:
-            return Advice(self._follow_policy(seen, setpoints), 1, reason)
-        return self._steer(seen, setpoints, reason)
+        if not self.beta:
+            return self._seek(setpoints, reason, is_shown=is_shown, is_forced=True)
+        if not self._may_move():
+            return Advice(None, 1, reason)
+        target = self.model.policy(seen.profile)
+        return Advice(
+            self._towards(setpoints, target) if self.rest.matters(setpoints, target) else None, 1, reason
+        )
 
-    def _follow_policy(self, seen: Assessment, setpoints: Array) -> Array:
-        """From outside its range, as after a change of model, the way to its setting is the straight one."""
+    def _refereed(self, seen: Assessment, setpoints: Array, *, is_shown: bool) -> Advice:
+        perception = self.perception
+        was_comparing = self._referee.stage is Stage.COMPARING
+        if ruling := self._referee.rule(perception.look, setpoints, perception.pairing.longest_lag):
+            self._search.restart()
+            self.rest.stay("the last move made the beam worse")
+            if was_comparing and self._referee.stage is Stage.BANNING:
+                perception.twin.review_soon()
+            return Advice(ruling.target, self.beta, ruling.news)
+
+        reason = self._switch(seen, setpoints, None)
+        if not self.beta and perception.twin.trust is Trust.LOST:
+            self._referee.restart()  # the guard judges this search
+            return self._seek(setpoints, reason, is_shown=is_shown, is_forced=False)
+        if not self._may_move():
+            return Advice(None, self.beta, reason)
+        advice = (
+            Advice(self._follow_policy(seen, setpoints), 1, reason)
+            if self.beta
+            else self._steer(seen, setpoints, reason)
+        )
+        if advice.target is not None:
+            self._referee.note_move(setpoints)
+        return advice
+
+    def _may_move(self) -> bool:
+        perception = self.perception
+        if not perception.twin.noise.is_measured:
+            self.rest.stay("it is measuring the noise")
+        elif perception.can_guide() and not perception.pairing.is_waiting:
+            return True
+        self.rest.look_again()
+        return False
+
+    def _follow_policy(self, seen: Assessment, setpoints: Array) -> Array | None:
+        if not self.rest.is_due:
+            return None
+        target = self.model.policy(seen.profile)
+        return self._towards(setpoints, target) if self.rest.is_worth(setpoints, target) else None
+
+    def _towards(self, setpoints: Array, target: Array) -> Array:
+        """From outside the policy's range, as after a change of model, the way to its setting is straight."""
         policy = self.model.policy
-        target = policy(seen.profile)
         step = self._limiter.step
         if ((setpoints < policy.low - step) | (setpoints > policy.high + step)).any():
             waypoint = next_waypoint(self._limiter, setpoints, target)
@@ -169,7 +223,8 @@ class Supervisor:
             self._handback.begin(failed=self._probation > 0)
         if phase is Phase.POLICY:
             self.guide = Guide.NONE
-            self.adaptation.interrupt_survey()
+        if phase is not self._phase:
+            self.rest.look_again()
         self._watchdog.reset()
         self._phase = phase
 
@@ -198,7 +253,7 @@ class Supervisor:
         self.guide = Guide.MEASUREMENTS
         if not is_shown:
             return Advice(None, 0, reason)
-        reward = self.perception.measured_verdict().reward
+        reward = self.perception.look.reward
         if visit := self._guard.watch_search(reward, setpoints, only_if_poor=is_forced):
             return Advice(None, 0, visit)
         return Advice(self._search.seek(setpoints), 0, reason)
@@ -208,7 +263,13 @@ class Supervisor:
             reason = "the twin steers ES again"
         self.guide = Guide.TWIN
         may_hand_back = self._phase is Phase.SEARCH and self.rule is Rule.HYBRID
-        if may_hand_back and (found := self._handback.consider(self.adaptation.offered(), setpoints)):
+        is_settled = self.rest.motion is Motion.RESTING or self._search.steering.has_settled
+        models = self.adaptation.offered()
+        if (
+            may_hand_back
+            and not self._search.is_probing
+            and (found := self._handback.consider(models, setpoints, is_settled=is_settled))
+        ):
             self.adaptation.shelf.use(found.model)
             self._walk_to = found.setting
             self._phase = Phase.WALK
@@ -216,7 +277,7 @@ class Supervisor:
         if self._phase is Phase.WALK and self._walk_to is not None:
             return self._walk(seen, setpoints, self._walk_to)
         assert self._guard.home is not None
-        return Advice(self._search.steer(setpoints, self._guard.home, self.adaptation.survey.aim), 0, reason)
+        return Advice(self._search.steer(setpoints, self._guard.home), 0, reason)
 
     def _walk(self, seen: Assessment, setpoints: Array, goal: Array) -> Advice:
         waypoint = next_waypoint(self._limiter, setpoints, goal)
@@ -233,7 +294,7 @@ class Supervisor:
         self._enter(Phase.POLICY)
         self._probation = self._rate.frames(self._settings.probation_patience)
         reason = f"to RL: the machine is familiar again, score {seen.reading.score:.2f}"
-        return Advice(self.model.policy(seen.profile), 1, reason)
+        return Advice(None, 1, reason)
 
     def _next_try(self) -> str:
         return f"; next hand-back in {self._rate.in_words(self._handback.wait)} at the earliest"

@@ -2,9 +2,8 @@
 
 import math
 
-import numpy as np
-
 from beamwarden.config.control import Supervision
+from beamwarden.config.patience import Patience
 from beamwarden.models.arrays import Array
 from beamwarden.models.control.policy import Policy
 
@@ -13,7 +12,9 @@ from .observation import Assessment
 from .pulse_rate import PulseRate
 from .search import Search
 
-LOOK_FRAMES = 4  # between two questions to the twin while all is well
+LOOK_FRAMES = 4  # between two questions to the twin while the beam is changing
+RESTING_PATIENCE = Patience(seconds=2.0, least_frames=20)
+RESTING_SHARE = 0.35  # of the margin: a smaller shortfall adds up too, if it is there to stay
 
 
 class Watchdog:
@@ -22,21 +23,28 @@ class Watchdog:
         self._settings = settings
         self._search = search
         self._limiter = limiter
-        self._frames = 0
         self.reset()
 
     def reset(self) -> None:
         self._poor_frames = 0
+        self._frames_since_look = LOOK_FRAMES
+        self._has_news = True
 
     def objection(self, seen: Assessment, setpoints: Array, policy: Policy) -> str:
         """Call for each frame under the policy. Returns why it must lose control, or nothing."""
-        self._frames += 1
+        rest = self._search.rest
         is_loss = seen.summary.is_loss
-        if not (is_loss or self._poor_frames or self._frames % LOOK_FRAMES == 0):
+        resting_frames = self._rate.frames(RESTING_PATIENCE)
+        self._frames_since_look += 1
+        self._has_news |= rest.is_due or rest.frames == resting_frames
+        if not (is_loss or self._poor_frames or (self._has_news and self._frames_since_look >= LOOK_FRAMES)):
             return ""
-        best = self._search.best_near(setpoints, steps=1)
-        own, attainable = self._search.steering.outlook(np.array([setpoints, best])).reward
-        is_poor = is_loss or attainable - own > self._settings.watchdog_margin
+        self._frames_since_look = 0
+        self._has_news = False
+
+        gain = rest.weigh(setpoints, self._search.best_near(setpoints, steps=1))
+        margin = self._settings.watchdog_margin * (RESTING_SHARE if rest.frames >= resting_frames else 1.0)
+        is_poor = is_loss or gain.value > margin
         self._poor_frames = self._poor_frames + 1 if is_poor else 0
 
         patience = self._rate.frames(self._settings.watchdog_patience)
@@ -46,4 +54,6 @@ class Watchdog:
             patience = max(patience, 1 + math.ceil(((policy.high - policy.low) / self._limiter.step).max()))
         if self._poor_frames < patience:
             return ""
-        return "beam loss under RL" if is_loss else f"reward {own:.3f}, where the twin finds {attainable:.3f}"
+        if is_loss:
+            return "beam loss under RL"
+        return f"reward {seen.reward:.3f}, where the twin finds {seen.reward * math.exp(gain.value):.3f}"

@@ -75,7 +75,7 @@ class RunLogWriter:
         if fit := self._fits.row_for("frame", count):
             self._queue("fits", fit)
 
-        measured = self._core.supervisor.perception.measured
+        measured = self._core.supervisor.perception.look.measured
         self._recent.append((now, count, measured if seen.sizes is None else seen.profile))
         if self._profiles_owed:
             self._profiles_owed -= 1

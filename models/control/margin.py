@@ -11,7 +11,6 @@ from beamwarden.models.estimation.twin import Twin
 from beamwarden.models.familiar import source_reach
 
 ALLOWED_FILL = 0.92  # share of the aperture, for the extremes of the familiar regime
-EXCURSION_SLACK = 0.02  # of the aperture, by which a step that is not needed may exceed that
 NEAR = 0.06  # of the aperture: a place this far below the limit may reach it in the next steps
 HOPELESS_FILL = 2.0  # beyond this, the present beam needs all the attention
 WATCHED_SOURCES = 3
@@ -58,17 +57,6 @@ class JumpWatch:
                 by_setting = twin.parameters.by_setting(by_case[:2][near], twin.belief.mean)
                 slopes.append(by_setting / self._aperture[near, None])
         return Margin(setting, WEIGHT * np.concatenate(excess), WEIGHT * np.concatenate(slopes))
-
-    def first_with_room(self, settings: Array, present: Array) -> Array:
-        """The first that leaves enough room, or as much as the present setting. Otherwise that one.
-
-        This solves each in full: the straight lines of a `Margin` miss what a long step does.
-        """
-        allowed = max(self._allowed + EXCURSION_SLACK, self._worst_fill(present))
-        return next((setting for setting in settings if self._worst_fill(setting) <= allowed), present)
-
-    def _worst_fill(self, setting: Array) -> float:
-        return float(self._fills(self._extremes(self._twin.case(setting))).max())
 
     def _extremes(self, case: Array) -> Array:
         """The corners of the familiar regime, which moves along with a source that has left it."""

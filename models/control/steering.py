@@ -16,7 +16,6 @@ from .leverage import leverage
 from .margin import JumpWatch, Margin
 
 PULL = 9e-4  # penalty per squared beating away from the reference; settles what barely matters
-AIM_PULL = 10.0  # times that, towards an aim
 WALL_FILL = 0.75  # share of the aperture from which the beam is charged
 WALL_WEIGHT = 1.0  # on the excess, at each place
 SMOOTHING = 0.002  # an error's magnitude is rounded off below this
@@ -56,6 +55,7 @@ class Steering:
         self.has_settled = False  # whether the last step was small
         self._pull = PULL * self.leverage**2
         self._response: _Response | None = None
+        self._margin: Margin | None = None  # of the last response
         self._places = np.union1d(goal.places, landmarks(config.line))
         self._of_goal = np.searchsorted(self._places, goal.places)
         self._aperture = beamline.aperture(self._places)
@@ -69,19 +69,17 @@ class Steering:
         beams = self._twin.beamline.sample(self._twin.case(settings), self._places)
         penalty = self._goal.errors(beams[..., self._of_goal]).penalty()
         fills = beams[:, :2] / self._aperture
-        wall = np.square(WALL_WEIGHT * np.maximum(fills - self._allowed, 0)).sum(axis=(1, 2))
         pull = np.square(settings - self._reference) @ self._pull
-        return Outlook(1 / (1 + penalty), fills.max(axis=(1, 2)), penalty + wall + pull)
+        return Outlook(1 / (1 + penalty), fills.max(axis=(1, 2)), penalty + self._cost_of_wall(beams) + pull)
 
-    def step(self, setting: Array, low: Array, high: Array, aim: Array | None = None) -> Array:
-        """A better setting between `low` and `high`. Nearness to an `aim` counts as better too.
+    def risks(self, settings: Array) -> Array:
+        """The cost of each setting's nearness to the wall, for this beam and after a jump of the source."""
+        beams = self._twin.beamline.sample(self._twin.case(settings), self._places)
+        return self._cost_of_wall(beams) + self._cost_of_margin(settings)
 
-        No aim is worth a lost pulse, so a step towards one must leave room for a jump of the source.
-        """
+    def step(self, setting: Array, low: Array, high: Array) -> Array:
+        """A better setting between `low` and `high`."""
         hessian, gradient = self._quadratic(setting)
-        if aim is not None:
-            hessian += np.diag(AIM_PULL * self._pull)
-            gradient += AIM_PULL * self._pull * (setting - aim)
         if not np.isfinite(hessian.sum() + gradient.sum()):
             return setting
         change = bounded_minimum(hessian, gradient, low - setting, high - setting)
@@ -90,18 +88,22 @@ class Steering:
         if size < SMALL_STEP:
             return setting + change
         tried = np.clip(setting + SHARES[:, None] * change, low, high)
-        assert self._response is not None
-        costs = self.outlook(tried).cost + np.square(self._response.margin.at(tried)).sum(axis=1)
+        costs = self.outlook(tried).cost + self._cost_of_margin(tried)
         self._response = None
-        if aim is not None:
-            costs += np.square(tried - aim) @ (AIM_PULL * self._pull)
-        best_first = tried[np.nan_to_num(costs, nan=np.inf).argsort(kind="stable")]
-        better: Array = best_first[0] if aim is None else self._jumps.first_with_room(best_first, setting)
+        better: Array = tried[np.nan_to_num(costs, nan=np.inf).argmin()]
         return better
 
     def stiffness(self, setting: Array) -> Array:
         """The cost's second derivatives by the supplies."""
         return self._quadratic(setting)[0]
+
+    def _cost_of_wall(self, beams: Array) -> Array:
+        excess = np.maximum(beams[:, :2] / self._aperture - self._allowed, 0)
+        costs: Array = np.square(WALL_WEIGHT * excess).sum(axis=(1, 2))
+        return costs
+
+    def _cost_of_margin(self, settings: Array) -> Array | float:
+        return 0.0 if self._margin is None else np.square(self._margin.at(settings)).sum(axis=1)
 
     def _quadratic(self, setting: Array) -> tuple[Array, Array]:
         """The cost near this setting. A magnitude counts as the parabola that touches it there."""
@@ -109,6 +111,7 @@ class Steering:
         response = self._response
         if response is None or np.abs(beam[:2] / response.beam[:2] - 1).max() > STALE_CHANGE:
             response = self._response = self._respond(setting)
+            self._margin = response.margin
 
         errors = self._goal.errors(beam[:, self._of_goal])
         weighted = response.absolute / (2 * np.maximum(np.abs(errors.absolute), SMOOTHING))
@@ -129,7 +132,7 @@ class Steering:
     def _respond(self, setting: Array) -> _Response:
         twin = self._twin
         beam, by_case = twin.beamline.linearise(twin.case(setting), self._places)
-        slopes = twin.parameters.by_setting(by_case, twin.belief.mean)
+        slopes = twin.parameters.by_setting(by_case, twin.values)
         probes = PROBE / self.leverage
         beams = np.empty((1 + len(probes), len(beam), len(self._of_goal)))
         beams[:] = beam[:, self._of_goal]

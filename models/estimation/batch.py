@@ -28,8 +28,7 @@ class Measurement(NamedTuple):
     frames: int = 1
 
     @property
-    def count(self) -> int:
-        """Of its readings."""
+    def reading_count(self) -> int:
         return int(np.isfinite(self.variances).sum())
 
     def reordered(self, order: Indices) -> "Measurement":

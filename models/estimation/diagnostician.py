@@ -1,4 +1,4 @@
-"""The diagnosis of one profile by itself: a new twin, which sees only that."""
+"""The diagnosis of one profile by itself: a new filter, which sees only that."""
 
 import bisect
 
@@ -15,7 +15,7 @@ from beamwarden.models.sensors.profile import Profile, Sampling
 from .fit import Observation, iterated_fit, surprise_limit
 from .parameters import Parameters
 from .suspects import NONE, UNKNOWN, Diagnosis, Suspects
-from .twin import FIRST_NOISE_FACTOR, Trust, Twin
+from .tracker import FIRST_SLACK, Tracker, Trust
 
 LOOKS = 2  # at the same profile: each can uncover one more fault
 MOST_WILD = 2  # readings
@@ -60,25 +60,30 @@ class Diagnostician:
             return UNKNOWN
 
         readings = self._sensors.read({Profile.name: measured})
-        exacting = self._fit(self._exacting, readings, setting, noise_factor=1.0)
+        exacting = self._fit(self._exacting, readings, setting, slack=1.0)
         if exacting.kind != "unknown":
             return exacting
-        lenient = self._fit(self._config, readings, setting, noise_factor=FIRST_NOISE_FACTOR)
+        lenient = self._fit(self._config, readings, setting, slack=FIRST_SLACK)
         return (
             UNKNOWN._replace(z=self._first_departure(readings, setting))
             if lenient.kind == "unknown"
             else lenient
         )
 
-    def _fit(self, config: Config, readings: Array, setting: Array, noise_factor: float) -> Diagnosis:
-        twin = Twin(config, self._sensors)
-        twin.assume_source(readings[:CHANNELS])
+    def _fit(self, config: Config, readings: Array, setting: Array, slack: float) -> Diagnosis:
+        tracker = Tracker(config, self._sensors)
+        mean = tracker.nominal_belief.mean.copy()
+        mean[:CHANNELS] = readings[:CHANNELS]  # the source is measured
+        tracker.healthy_belief = tracker.nominal_belief._replace(mean=mean)
+        tracker.start_from(tracker.healthy_belief)
+        tracker.setting = setting
         for _ in range(LOOKS):
-            twin.noise_factor = noise_factor
-            twin.update(readings, setting, search=True)
-            if is_explained := twin.trust is Trust.EXPLAINS and np.count_nonzero(~twin.usable) <= MOST_WILD:
+            tracker.slack = slack
+            tracker.follow(self._sensors.in_noise_units(readings), np.isfinite(readings), search=True)
+            wild = np.count_nonzero(~tracker.usable)
+            if is_explained := tracker.trust is Trust.EXPLAINS and wild <= MOST_WILD:
                 break
-        faults = [suspect.diagnosis for suspect in Suspects(config, twin).faults()]
+        faults = [suspect.diagnosis for suspect in Suspects(config, tracker).faults()]
         if is_explained and len(faults) <= 1:
             return faults[0] if faults else NONE
         return UNKNOWN

@@ -8,6 +8,8 @@ import numpy as np
 
 from beamwarden.config.schema import Config
 from beamwarden.models.arrays import CHANNELS, Array, Mask
+from beamwarden.models.goal.judge import Verdict
+from beamwarden.models.goal.protocol import Goal
 from beamwarden.models.sensors.profile import sample_windows, window_medians
 
 from .parameters import Parameters
@@ -18,36 +20,48 @@ OLDEST_READING = 10  # frames
 
 
 class DirectView:
-    def __init__(self, config: Config, parameters: Parameters, places: Array) -> None:
+    def __init__(self, config: Config, parameters: Parameters, goal: Goal) -> None:
         line = config.line
+        places = goal.places
+        self._goal = goal
+        self._aperture = parameters.beamline.aperture(places)
         self._sensors = parameters.sensors
         self._windows = sample_windows(line.points, places * (line.points - 1) / line.length)
         self._reference = parameters.beamline.reference
         self._wild_step = WILD_SIGMAS * config.noise.size
         self._spacing = line.length / (line.points - 1)
-        self._readings: Array = np.zeros(len(self._sensors.channel))
-        self._ages = np.full(len(self._readings), OLDEST_READING)
+        self.newest: Array = np.full(
+            len(self._sensors), np.nan
+        )  # each monitor's last reading, unless it is old
+        self._ages = np.full(len(self._sensors), OLDEST_READING)
         if self._sensors.of_monitor:
             self._prepare_for_monitors(parameters, places)
 
     def note(self, readings: Array, usable: Mask) -> None:
         """Call for each frame, with the readings that are neither absent nor wild."""
         if self._sensors.of_monitor:
-            self._readings = np.where(usable, readings, self._readings)
             self._ages = np.where(usable, 0, self._ages + 1)
+            self.newest = np.where(
+                usable, readings, np.where(self._ages < OLDEST_READING, self.newest, np.nan)
+            )
 
-    def beam(self, measured: Array, setting: Array) -> Array:
-        """X, Y, X' and Y' at the places, with shape (4, places)."""
+    def beam(self, measured: Array, newest: Array, setting: Array) -> Array:
+        """X, Y, X' and Y' at the goal's places, from a frame's profile or from what was `newest` then."""
         if not self._sensors.of_monitor:
             return window_medians(measured[:, self._windows])
         change = setting - self._reference
-        surplus = self._sensors.in_noise_units(self._readings) - self._linear.expected
+        surplus = self._sensors.in_noise_units(newest) - self._linear.expected
         surplus -= self._linear.by_setting @ change
-        known = self._ages < OLDEST_READING
+        known = np.isfinite(newest)
         weights = np.linalg.solve(self._spread[np.ix_(known, known)], surplus[known])
         departure = (self._by_setting @ change + self._covariance[:, known] @ weights).reshape(CHANNELS, -1)
         sizes = self._design[:2] * np.exp(np.clip(departure[:2] / self._design[:2], -5, 5))
         return np.concatenate([sizes, self._design[2:] + departure[2:]])
+
+    def verdict(self, beam: Array) -> Verdict:
+        """Of a beam at the goal's places."""
+        reward = float(self._goal.errors(beam).reward())
+        return Verdict(reward, float(beam[:2].max()), float((beam[:2] / self._aperture).max()))
 
     def wild_sample(self, profile: Array) -> str:
         """Names a sample whose size leaps from its neighbour's against the slope, if there is one."""

@@ -9,7 +9,7 @@ import numpy as np
 
 from beamwarden.models.arrays import Array, Indices
 
-from .belief import Belief, Explanation
+from .belief import Belief, Explanation, Jump
 from .causes import Causes
 from .fit import Fit, Observation, iterated_fit, linear_fit, surprise_limit
 from .parameters import Parameters
@@ -61,13 +61,17 @@ class Hypotheses:
         widths = np.zeros_like(belief.mean)
         source = self._parameters.source.columns
         widths[source] = SOURCE_JUMP_SPREADS * self._parameters.spread[source]
-        return self._refit(belief, seen, np.diag(widths**2), SOURCE_JUMP_COST)
+        return self._refit(belief, seen, np.diag(widths**2), SOURCE_JUMP_COST)._replace(jump=Jump.SOURCE)
+
+    def mended(self, healthy: Belief, seen: Observation) -> Explanation:
+        """Every fault is gone, or was never there."""
+        return self._refit(healthy, seen, 0.0, MENDING_COST)
 
     def upheavals(self, belief: Belief, seen: Observation) -> Iterator[Explanation]:
         """Many things are a little otherwise, as after a fault that the model cannot express."""
         for spreads in UPHEAVAL_SPREADS:
             found = self._refit(belief, seen, spreads**2 * self._parameters.prior, UPHEAVAL_COST)
-            yield found._replace(fits_anything=True)
+            yield found._replace(jump=Jump.ANYTHING)
 
     def swapped_planes(self, belief: Belief, plain: Fit, seen: Observation) -> Iterator[Explanation]:
         """Of the monitor that disagrees most. Unnoticed, a swap passes for a drift, so that may be undone."""
@@ -115,4 +119,4 @@ class Hypotheses:
         belief = belief._replace(covariance=belief.covariance + freedom, cost=belief.cost + cost)
         linear = self._parameters.linearise(belief.mean, seen.setting)
         fit = iterated_fit(self._parameters, belief.mean, belief.covariance, belief.reordered(seen), linear)
-        return Explanation(belief, fit, is_jump=True)
+        return Explanation(belief, fit, jump=Jump.MACHINE)

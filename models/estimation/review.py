@@ -30,7 +30,7 @@ class Review:
         self._parameters = stories.parameters
         self._causes = stories.causes
         self._measurements = measurements
-        self._count = sum(one.count for one in measurements)
+        self._count = sum(one.reading_count for one in measurements)
         self._told: dict[Story, Told] = {}
         self.incumbent: Story | None = None
 
@@ -167,7 +167,7 @@ class Review:
 
     def _only_faults(self, story: Story, machine: Array) -> Array:
         """The healthy machine, but for this one's beam and the story's faults."""
-        kept = self._causes.directions[list(story.faults)].any(axis=0)
+        kept = self._causes.directions[list(story.faults)].sum(axis=0) > 0
         kept[self._parameters.source.columns] = True
         kept[self._parameters.emittances.columns] |= story.ground is Ground.UNMEASURED_BEAM
         return np.where(kept, machine, self._stories.healthy(story.ground).mean)

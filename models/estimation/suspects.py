@@ -9,7 +9,7 @@ from beamwarden.models.arrays import Array, Indices
 
 from .blocks import Cause, Part
 from .health import Health
-from .twin import Trust, Twin
+from .tracker import Tracker, Trust
 
 ERROR_BARS = 2.0  # by which it must be beyond that
 MEDIAN_SPREADS = 0.6745  # the median magnitude of a normal error
@@ -46,7 +46,7 @@ UNKNOWN = Diagnosis("unknown", "unknown")
 
 
 class Suspects:
-    def __init__(self, config: Config, twin: Twin) -> None:
+    def __init__(self, config: Config, twin: Tracker) -> None:
         self._twin = twin
         self._monitors = config.line.monitors
         self._healthy = np.array([cause.healthy for cause in twin.causes.listed])

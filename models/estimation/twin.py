@@ -1,283 +1,315 @@
-"""The twin: the nominal model, fitted to every frame, with its uncertainty."""
+"""The twin: the best story about a bounded set of measurements, and a filter that follows between fits."""
 
-import math
-from enum import Enum, auto
+from collections import deque
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from beamwarden.config.schema import Config
-from beamwarden.models.arrays import Array
+from beamwarden.models.arrays import Array, Mask
 from beamwarden.models.sensors import Sensors
 
-from .belief import Belief, Explanation
-from .causes import Causes
-from .drift import Drift, DriftTest
-from .fit import Fit, Observation, iterated_fit, linear_fit, surprise_limit
-from .health import Health, Watch
-from .hypotheses import Hypotheses
-from .parameters import Parameters
+from .batch import Measurement, Prior, fit_measurements
+from .belief import Belief
+from .blocks import Part
+from .fit import Observation, surprise_limit
+from .mean_source import MeanSource
+from .memory import Memory
+from .noise import RISE_FRAMES, Change, NoiseMeter
+from .review import Review
+from .stories import Ground, Stories, Story, Told
+from .tracker import Tracker, Trust
 
-FORGETTING = 1e-4  # per frame: a healthy machine's errors wander over about ten thousand
-RIVALS = 4
-RIVAL_MARGIN = 20.0  # of cost behind the best
-SIMPLICITY = 8.0  # of cost, in favour of an account that drops faults which another has piled up
-OLD_FAULT = 12.0  # of cost, in favour of a fault in the first frame: it has had all the time before
-RIVAL_FRAMES = 40  # after a search, until the best one is left alone
+__all__ = ["Remembered", "Trust", "Twin"]
 
-FIRST_NOISE_FACTOR = 4.0  # on the configured variance, until the frames have shown better
-MOST_NOISE_FACTOR = 16.0
-NOISE_RATE = 0.03
-
-STRAIN_OF_MISS = 1.0  # a frame that nothing explains
-STRAIN_OF_HINDSIGHT = 0.5  # a frame that took a jump to explain, or that only a vague belief expected
-VAGUE = 1.0  # log of the variance that a belief adds to each reading
-RELIEF = 0.25  # a frame that was foreseen
-PUZZLED_FROM = 3.0
-LOST_FROM = 5.0
-MOST_STRAIN = 6.0
-LARGE_RESPONSE_ERROR = 0.2  # of a predicted change
-DRIFT_STEPS = 10.0  # standard deviations of the process noise that a drift may make in one frame
-WILD_MISFIT = 25.0
+FIRST_REVIEW = 20  # frames after a change of the machine
+REVIEW_SPACING = 3  # each review comes this many times later than the last
+LONGEST_REVIEW_GAP = 3000  # frames
+VISIBLE_DRIFT = 9.0  # squared change of all the readings, over their variances
+UNSURE_SETTING = 4.0  # likewise
+WILDEST_NOISE = 0.18  # of the median reading
 
 
-class Trust(Enum):
-    EXPLAINS = auto()
-    PUZZLED = auto()  # by the last frame, or the last few
-    LOST = auto()  # by many, and it has not foreseen enough since
+class Remembered(NamedTuple):
+    """All that a twin needs to go on after a restart."""
+
+    healthy: tuple[Measurement, ...]
+    recent: tuple[Measurement, ...]
+    machine: Array  # where the fit starts
+    swapped: frozenset[int]  # monitors
+    ground: Ground
 
 
-class Twin:
+class _Moment(NamedTuple):
+    beliefs: list[Belief]
+    memory: Memory
+    story: Story | None
+
+
+class Twin(Tracker):
+    """What is known of the machine. Call `update` for each frame."""
+
     def __init__(self, config: Config, sensors: Sensors | None = None) -> None:
-        self.sensors = sensors or Sensors.of(config)
-        self.parameters = Parameters(config, self.sensors)
-        self.beamline = self.parameters.beamline
-        self.causes = Causes(self.parameters)
-        self.watch = Watch(self.sensors)
-        self._hypotheses = Hypotheses(self.parameters, self.causes)
-        self._drift_test = DriftTest(self.causes)
-
-        self._forgotten = FORGETTING * self.parameters.prior
-        self._reach = 3 * self.parameters.spread  # a larger departure is a fault, and is not forgotten
-
-        count = len(self.sensors.channel)
-        self._nominal = Belief(
-            self.parameters.nominal,
-            self.parameters.prior,
-            Drift.none(len(self.causes.listed)),
-            np.arange(count),
+        super().__init__(config, sensors or Sensors.of(config))
+        self._is_of_source = np.isin(np.arange(len(self.causes.listed)), self.causes.of_part(Part.SOURCE))
+        self._mean_source = MeanSource(self.beamline.source)
+        self.noise = NoiseMeter(
+            len(self.sensors), self._source_response, self.sensors.model_variances(self.linear.expected)
         )
-        self._beliefs = [self._nominal]  # the best first
-        self._before_search = self._nominal
-        self._frames_since_search = RIVAL_FRAMES
-        self._odd_frames = 0  # in a row, which needed readings set aside or were not explained
-        self._unforeseen_frames = 0  # in a row
-        self._strain = 0.0
-        self._leftover = np.zeros(count)
-        self._frames = 0
-
-        self.trust = Trust.PUZZLED
-        self.wants_check = False  # it has begun to blame something new, which a probe could disprove
-        self.noise_factor = FIRST_NOISE_FACTOR
-        self.misfit = math.nan  # the last frame's chi-square per reading, against the configured noise
-        self.setting = self.beamline.reference  # of the last frame
-        self.linear = self.parameters.linearise(self._nominal.mean, self.setting)
-        self.usable = np.zeros(count, dtype=bool)  # the last frame's readings that were there and not wild
-        self.parameters.expect(self._nominal.mean[None], self.setting)  # loads the solver before it is needed
+        self.revision = 0  # rises whenever a review, a jump or a reset has changed what is known
+        self.reset()
 
     @property
-    def belief(self) -> Belief:
-        return self._beliefs[0]
+    def is_swamped(self) -> bool:
+        """The readings scatter too much to be a beam's. Nothing is learnt from them."""
+        if self.noise.measured.max() < 1 / WILDEST_NOISE:
+            return False
+        return bool(np.median(np.sqrt(self.noise.measured) * self.sensors.share) > WILDEST_NOISE)
 
     @property
-    def is_guessing(self) -> bool:
-        """It has blamed a magnet or a monitor on the strength of the last frame alone."""
-        return self._frames_since_search == 0 and self._unforeseen_frames > 0
+    def values(self) -> Array:
+        """The machine, with the source to tune for."""
+        values = self.belief.mean
+        if (source := self._mean_source.stand_in) is not None:
+            values = values.copy()
+            values[self.parameters.source.columns] = source
+        return values
 
-    def assume_source(self, beam: Array) -> None:
-        """Start from this X, Y, X' and Y', before the first frame. They stay as uncertain as they were."""
-        mean = self._nominal.mean.copy()
-        mean[: len(beam)] = beam
-        self._nominal = self._nominal._replace(mean=mean)
-        self._beliefs = [self._nominal]
+    @property
+    def pulse_values(self) -> Array:
+        """The machine, with the source of the last pulse."""
+        belief = self.belief
+        return belief.mean if belief.jitter is None else belief.mean + belief.jitter
 
     def case(self, settings: Array) -> Array:
-        return self.parameters.cases(self.belief.mean, settings)
+        """The solver's case for each setting, with the source to tune for."""
+        return self.parameters.cases(self.values, settings)
 
     def profile(self, setting: Array) -> Array:
+        """Of the beam to tune for."""
         return self.beamline.profile(self.case(setting))
 
-    def health(self) -> dict[int, Health]:
-        return self.watch.of_monitors(self.belief.order, self.belief.mean[self.parameters.scales.columns])
+    def reset(self) -> None:
+        """Forget all about the machine."""
+        self.healthy_belief = self.nominal_belief
+        self._baseline: tuple[tuple[Measurement, ...], Prior | None] = ((), None)
+        self._start_from(self.nominal_belief, Memory(self.sensors), Ground.NOMINAL)
 
-    def misfits(self, readings: Array, settings: Array) -> Array:
-        """Chi-square of the readings under each row of settings. Only the twin's response must be right."""
-        belief = self.belief
-        present = np.isfinite(readings[belief.order])
-        expected = self.parameters.expect(belief.mean, np.vstack([settings, self.setting]))
-        misses = (self.sensors.in_noise_units(readings[belief.order]) - self._leftover - expected[:-1])[
-            :, present
-        ]
-        if len(agile := belief.drift.agility.nonzero()[0]):
-            # Steering cancels a drift, which must not pass for a setting that has not arrived.
-            steps = DRIFT_STEPS * np.sqrt(belief.drift.agility[agile, None]) * self.causes.directions[agile]
-            drifts = steps @ self.linear.by_values[present].T
-            weights = np.linalg.solve(drifts @ drifts.T + self.noise_factor * np.eye(len(agile)), drifts)
-            misses -= misses @ drifts.T @ weights
-        response_errors = LARGE_RESPONSE_ERROR * (expected[:-1] - expected[-1])[:, present]
-        each = np.square(misses) / (2 * self.noise_factor + np.square(response_errors))
-        misfits: Array = np.minimum(each, WILD_MISFIT).sum(axis=1)
-        return misfits
+    def take_back(self) -> None:
+        """The readings were not to be believed. Forget all since the machine was last known to be healthy."""
+        memory = self._memory.with_new_machine(was_healthy=False)
+        self._start_from(
+            self.healthy_belief if memory.healthy else self.nominal_belief, memory, Ground.NOMINAL
+        )
 
-    def update(
-        self, readings: Array, setting: Array, doubt: Array | None = None, *, search: bool = False
-    ) -> None:
+    def review_soon(self) -> None:
+        """There is reason to doubt the present story."""
+        self._next_review = self._steady_frames + 1
+
+    def remembered(self) -> Remembered:
+        """What to store, for `recall`."""
+        memory = self._memory
+        return Remembered(memory.healthy, memory.recent, self.belief.mean, self._swapped(), self._ground)
+
+    def recall(self, stored: Remembered) -> None:
+        """Go on from what was stored. The first frames check it, as they would any belief."""
+        self.reset()
+        beam = 1 + max((one.beam for one in (*stored.healthy, *stored.recent)), default=0)
+        memory = Memory(self.sensors, stored.healthy, stored.recent, beam=beam)
+        self._memory = memory
+        if stored.recent:
+            review = Review(self._stories(), stored.recent)
+            deque(review.fits(stored.machine, stored.swapped, stored.ground), maxlen=0)
+            if (told := review.best) and told.explains:
+                self._start_from(self._with_any_source(self._belief_of(told)), memory, told.story.ground)
+                return
+        self._stories()
+        self.take_back()
+
+    def update(self, readings: Array, setting: Array, doubt: Array | None = None) -> None:
         """Take in one frame's readings, from `sensors.read`, and the setting that made them.
 
-        `search` tries every fault, even if the frame is no surprise.
+        The rows of `doubt` are ways in which the true setting may differ, as standard deviations.
         """
+        step = self.linear.by_setting @ (setting - self.setting)
         present = self.watch.fresh(readings)
-        self.setting = setting
-        if not present.any():
-            self.usable = present
-            return
         scaled = np.where(present, self.sensors.in_noise_units(readings), 0.0)
-        seen = Observation(scaled, present, np.full(len(scaled), self.noise_factor), setting, doubt)
-        limit = surprise_limit(int(present.sum()))
+        self.setting = setting
+        self.usable = present
+        self._moments.append(_Moment(self._beliefs, self._memory, self.story))
+        if present.any() and not self.is_swamped:
+            self.follow(scaled, present, doubt)
 
-        with np.errstate(all="ignore"):  # a wild hypothesis may overflow; it then loses
-            priors = [self._aged(belief) for belief in self._beliefs]
-            found = _ranked([self._explain_cheaply(belief, seen, limit) for belief in priors])
-            is_odd = found[0].wild is not None or not found[0].fit.chi2 < limit
-            self._odd_frames = self._odd_frames + 1 if is_odd else 0
-            self._frames_since_search += 1
-            if search or self._needs_search(found[0], limit):
-                found = _ranked(found + self._search(priors[0], seen, limit))
-            self._judge(found[0], seen, limit)
-            self._beliefs = self._survivors(found)
+        is_paired = doubt is None or self._effect(doubt @ self.linear.by_setting.T) < UNSURE_SETTING
+        if not is_paired:
+            self.noise.forget_last()
+        usable = self.usable[self.belief.order]
+        change = self.noise.note(np.where(usable & is_paired, scaled, np.nan), step[self.belief.order])
+        self.expect_noise(self.noise.variances, self.noise.jitter, self.noise.jitter_volume)
+        if change is Change.ROSE:
+            self._unlearn_last_frames()
+        elif usable.any() and not self.is_swamped:
+            self._note_changes()
+            if is_paired and self.trust is not Trust.PUZZLED:
+                self._keep(scaled, usable)
+                self._go_on_reviewing()
 
-    def _aged(self, belief: Belief) -> Belief:
-        covariance = (1 - FORGETTING) * belief.covariance + self._forgotten
-        if len(agile := belief.drift.agility.nonzero()[0]):
-            directions = self.causes.directions[agile]
-            covariance += (directions.T * belief.drift.agility[agile]) @ directions
-        healthy = np.minimum(np.maximum(belief.mean - self.parameters.nominal, -self._reach), self._reach)
-        return Belief(
-            belief.mean - FORGETTING / 2 * healthy, covariance, belief.drift, belief.order, belief.cost
-        )
+    def _start_from(self, belief: Belief, memory: Memory, ground: Ground) -> None:
+        self.start_from(belief)
+        self._memory = memory
+        self._ground = ground
+        self._moments: deque[_Moment] = deque(maxlen=RISE_FRAMES + 1)
+        self._seen_belief = belief  # at the last look for changes
+        self._anchor = self.causes.departures(belief.mean)  # at the last change
+        self._source_frames = 0
+        self._begin_steady_time()
 
-    def _plain_fit(self, belief: Belief, seen: Observation) -> Fit:
-        """Without any jump. A vague belief moves far, so it needs more than one look at the model."""
-        seen = belief.reordered(seen)
-        linear = self.parameters.linearise(belief.mean, seen.setting)
-        fit = linear_fit(belief.mean, belief.covariance, linear, belief.mean, seen)
-        if self._frames and fit.log_volume < seen.present.sum() * math.log(2 * self.noise_factor):
-            return fit
-        return iterated_fit(self.parameters, belief.mean, belief.covariance, seen, linear)
+    def _begin_steady_time(self) -> None:
+        self.story: Story | None = None  # None until the machine, as it is now, has been reviewed
+        self._steady_frames = 0
+        self._next_review = FIRST_REVIEW
+        self._review: Iterator[None] | None = None
+        self.revision += 1
 
-    def _explain_cheaply(self, belief: Belief, seen: Observation, limit: float) -> Explanation:
-        """By chance, a few wild readings, a jump of the source, or swapped planes."""
-        plain = self._plain_fit(belief, seen)
-        found = [Explanation(belief, plain)]
-        if not plain.chi2 < limit:
-            if wild := self._hypotheses.wild_readings(
-                belief, plain, seen, self.watch.wild_costs()[belief.order]
-            ):
-                found.append(wild)
-            found.append(self._hypotheses.source_jump(belief, seen))
-            if not found[-1].fit.chi2 < limit:
-                found += self._hypotheses.swapped_planes(belief, plain, seen)
-        return _ranked(found)[0]
+    def _unlearn_last_frames(self) -> None:
+        beliefs, self._memory, self.story = self._moments[0]
+        self._moments.clear()
+        self.go_back_to(beliefs)
+        self._seen_belief = self.belief
+        self._anchor = self.causes.departures(self.belief.mean)
+        self._mean_source = MeanSource(self.belief.mean[self.parameters.source.columns])
+        self._review = None
+        self.revision += 1
 
-    def _needs_search(self, best: Explanation, limit: float) -> bool:
-        """One odd frame never blames a magnet. A lasting puzzle is searched ever more seldom."""
-        is_due = self._odd_frames & (self._odd_frames - 1) == 0 or self._odd_frames % 64 == 0
-        if best.wild is not None:
-            return (self._odd_frames > 1 and is_due) or self._frames == 0
-        return not best.fit.chi2 < limit and (is_due or self._odd_frames < 8)
+    def _note_changes(self) -> None:
+        """A measurement must be of one machine and of one source."""
+        belief = self.belief
+        before = self._seen_belief
+        self._seen_belief = belief
+        has_jumped = belief.source_since != before.source_since
+        self._mean_source.note(belief.mean[self.parameters.source.columns], has_jumped=has_jumped)
 
-    def _search(self, best: Belief, seen: Observation, limit: float) -> list[Explanation]:
-        """From the best belief; failing that, from before a recent search, and from the healthy machine."""
-        if self._frames_since_search > RIVAL_FRAMES:
-            self._before_search = best
-        self._frames_since_search = 0
-        hypotheses = self._hypotheses
-        found: list[Explanation] = []
-        starts = [best] if self._before_search is best else [best, self._before_search]
-        for start in [*starts, self._nominal]:
-            if start is self._nominal and (self._frames == 0 or any(one.fit.chi2 < limit for one in found)):
-                break
-            credit = OLD_FAULT if self._frames == 0 else SIMPLICITY * (start is not best)
-            start = start._replace(cost=best.cost - credit)
-            plain = self._plain_fit(start, seen)
-            found += hypotheses.magnet_jumps(start, plain, seen)
-            found += hypotheses.scale_jump(start, plain, seen)
-            found += hypotheses.swapped_planes(start, plain, seen)
-        if not any(one.fit.chi2 < limit for one in found):
-            found += hypotheses.upheavals(best, seen)
-        return found
+        is_agile = belief.drift.agility > 0
+        is_new_machine = belief.machine_since != before.machine_since and self.trust is not Trust.LOST
+        if is_new_machine or self._has_drifted(is_agile & ~self._is_of_source):
+            self._memory = self._memory.with_new_machine(
+                was_healthy=bool(self.story and self.story.is_healthy)
+            )
+            self._anchor = self.causes.departures(belief.mean)
+            self._begin_steady_time()
+        elif has_jumped or self._has_drifted(is_agile & self._is_of_source):
+            self._memory = self._memory.with_new_source()
+            self._anchor = np.where(self._is_of_source, self.causes.departures(belief.mean), self._anchor)
+            self._source_frames = 0
+            self.revision += 1
+        elif not is_agile.all():  # what does not drift may be revised as more is learnt
+            self._anchor = np.where(is_agile, self._anchor, self.causes.departures(belief.mean))
 
-    def _judge(self, best: Explanation, seen: Observation, limit: float) -> None:
-        present = seen.present[best.before.order]
-        is_explained = best.fit.chi2 < limit and not best.fits_anything
-        self.usable = present if best.wild is None else present & ~best.wild
-        self.linear = best.fit.linear
-        self._leftover = np.where(self.usable, best.fit.leftover, self._leftover)
-        self.watch.note_wild(seen.present, None if best.wild is None else best.wild[best.before.order])
+    def _has_drifted(self, which: Mask) -> bool:
+        if not which.any():
+            return False
+        drifted = (self.causes.departures(self.belief.mean) - self._anchor) * which
+        return self._effect(self.linear.by_values @ (drifted @ self.causes.directions)) > VISIBLE_DRIFT
 
-        self._frames += 1
-        count = int(present.sum())
-        ratio = best.fit.chi2 / count
-        self.misfit = float(ratio * self.noise_factor)
-        is_sharp = best.fit.log_volume < count * (VAGUE + math.log(self.noise_factor))
-        is_foreseen = (
-            is_explained
-            and not best.is_jump
-            and (is_sharp or np.count_nonzero(present & ~self.usable) in (1, 2))
-        )
-        self._unforeseen_frames = 0 if is_foreseen else self._unforeseen_frames + 1
-        self._follow_noise(ratio)
+    def _effect(self, changes: Array) -> float:
+        return float((np.square(changes) / self.variances).sum())
 
-        if not is_explained:
-            self._strain += STRAIN_OF_MISS
-        else:
-            self._strain += -RELIEF if is_foreseen else STRAIN_OF_HINDSIGHT
-        self._strain = min(max(self._strain, 0.0), MOST_STRAIN)
-        if self._strain >= LOST_FROM or (self.trust is Trust.LOST and self._strain > 0):
-            self.trust = Trust.LOST
-        elif is_explained and self._strain < PUZZLED_FROM:
-            self.trust = Trust.EXPLAINS
-        else:
-            self.trust = Trust.PUZZLED
+    def _keep(self, scaled: Array, usable: Mask) -> None:
+        """The readings are kept as the mean source would have given them."""
+        belief = self.belief
+        if belief.jitter is not None:
+            of_pulse, of_mean = self.parameters.expect(
+                np.array([self.pulse_values, belief.mean]), self.setting
+            )
+            scaled = scaled - (of_pulse - of_mean)[belief.order]
+        seen = Observation(scaled, usable, self.noise.variances, self.setting, None)
+        if not self._memory.holds(seen, self.linear.by_setting):
+            is_source_steady = belief.jitter is None and not belief.drift.agility[self._is_of_source].any()
+            memory = self._memory
+            self._memory = memory.with_new_setting() if is_source_steady else memory.with_new_source()
+        self._memory = self._memory.with_frame(seen, belief.mean[self.parameters.source.columns])
+        self._steady_frames += 1
+        self._source_frames += 1
 
-    def _follow_noise(self, ratio: float) -> None:
-        """`ratio` is the frame's chi-square per reading. A run of surprises is likelier noise than faults."""
-        rate = max(NOISE_RATE, 1 / (self._frames + 3))
-        factor = self.noise_factor * (1 + rate * ((ratio if ratio < 3 else 3) - 1))
-        if self._unforeseen_frames > 2:
-            factor *= 2
-        self.noise_factor = min(max(factor, 1.0), MOST_NOISE_FACTOR)
+    def _go_on_reviewing(self) -> None:
+        """One fit in a frame, so that no frame waits for long."""
+        if self._review is None and self._steady_frames >= self._next_review:
+            self._next_review = self._steady_frames + min(
+                (REVIEW_SPACING - 1) * self._steady_frames, LONGEST_REVIEW_GAP
+            )
+            self._review = self._reviewed()
+        if self._review is not None and next(self._review, StopIteration) is StopIteration:
+            self._review = None
 
-    def _survivors(self, found: list[Explanation]) -> list[Belief]:
-        best = found[0]
-        if not math.isfinite(best.cost):
-            return [self._nominal]
-        if best.fit.chi2 > 10 * surprise_limit(len(self.usable)):  # nonsense teaches nothing
-            return [belief._replace(cost=0.0) for belief in self._beliefs[:1]]
-        most = RIVALS if self._frames_since_search < RIVAL_FRAMES else 1
-        return [
-            self._posterior(one, best.cost) for one in found[:most] if one.cost < best.cost + RIVAL_MARGIN
-        ]
+    def _reviewed(self) -> Iterator[None]:
+        stories = self._stories()
+        review = Review(stories, self._memory.recent)
+        ground = self._ground if self._ground is Ground.UNMEASURED_BEAM else stories.grounds[0]
+        yield from review.fits(self.belief.mean, self._swapped(), ground)
 
-    def _posterior(self, found: Explanation, least_cost: float) -> Belief:
-        covariance = found.fit.covariance()
-        drift = found.before.drift.unscored()
-        if not found.is_jump:
-            drift, freed = self._drift_test.after(found.before.drift, found.fit)
-            if freed is not None:
-                self.wants_check |= bool(freed @ ~self._drift_test.has_moved(found.fit.mean))
-                covariance += (self.causes.directions.T * freed) @ self.causes.directions
-        return Belief(found.fit.mean, covariance, drift, found.before.order, found.cost - least_cost)
+        recent = self._memory.recent  # frames have come in meanwhile
+        if (best := review.best) is None or (told := stories.tell(best.story, recent, best.machine)) is None:
+            return
+        misfits = told.fit.misfits / [surprise_limit(one.reading_count) for one in recent]
+        if misfits.max() < 1:
+            self._adopt(told, is_new=told.story != review.incumbent)
+        elif len(recent) > 1:  # the machine must have changed unnoticed
+            self._memory = self._memory._replace(closed=recent[len(recent) // 2 : -1])
+            self._next_review = self._steady_frames + FIRST_REVIEW
 
+    def _adopt(self, told: Told, *, is_new: bool) -> None:
+        belief = self._belief_of(told)
+        if not is_new:
+            belief = belief._replace(drift=self.belief.drift.unscored())
+        if self.jitter_covariance is not None:  # the mean of a jittering source is only so well known
+            belief = belief._replace(
+                covariance=belief.covariance + self.jitter_covariance / self._source_frames
+            )
+        self.go_on_from(belief)
+        self._seen_belief = self.belief
+        self._anchor = self.causes.departures(belief.mean)
+        self._moments.clear()
+        self.story = told.story
+        self._ground = told.story.ground
+        self.revision += 1
+        if told.story.is_healthy:
+            self.healthy_belief = self._with_any_source(belief)
+        if told.story == Story(Ground.NOMINAL):  # the healthy machine of old is no more
+            self._memory = self._memory._replace(healthy=())
 
-def _ranked(found: list[Explanation]) -> list[Explanation]:
-    return sorted(found, key=lambda one: one.cost if math.isfinite(one.cost) else math.inf)
+    def _stories(self) -> Stories:
+        """With the healthy machine fitted anew, if there are new measurements of it."""
+        healthy = self._memory.healthy
+        if healthy is not self._baseline[0]:
+            nominal = Prior.of(self.parameters, self.parameters.nominal, self.parameters.prior)
+            fit = (
+                fit_measurements(self.parameters, nominal, healthy, self.healthy_belief.mean)
+                if healthy
+                else None
+            )
+            self._baseline = (healthy, fit and Prior.of(self.parameters, fit.values[-1], fit.covariance))
+            if fit:
+                fitted = self.nominal_belief._replace(mean=fit.values[-1], covariance=fit.covariance)
+                self.healthy_belief = self._with_any_source(fitted)
+        return Stories(self.parameters, self.causes, self._baseline[1])
+
+    def _belief_of(self, told: Told) -> Belief:
+        order = self.sensors.order_with(told.story.swapped)
+        return self.nominal_belief._replace(mean=told.machine, covariance=told.fit.covariance, order=order)
+
+    def _with_any_source(self, belief: Belief) -> Belief:
+        covariance = belief.covariance.copy()
+        source = self.parameters.source
+        covariance[source.columns, source.columns] += source.prior
+        return belief._replace(covariance=covariance)
+
+    def _swapped(self) -> frozenset[int]:
+        order = self.belief.order
+        return frozenset(self.sensors.monitor[order != np.arange(len(order))].tolist())
+
+    def _source_response(self) -> Array:
+        source = self.parameters.source
+        by_values = self.parameters.linearise(self.values, self.setting).by_values
+        response: Array = by_values[self.belief.order, source.columns] * source.spread
+        return response

@@ -1,0 +1,123 @@
+"""The magnets rest unless a move's expected gain exceeds its own uncertainty and the cost of moving."""
+
+import os
+from enum import StrEnum
+
+import numpy as np
+
+from beamwarden.models.arrays import Array
+from beamwarden.models.control.prospects import Estimate, Prospects
+from beamwarden.models.control.steering import Steering
+from beamwarden.models.estimation.twin import Twin
+
+from .limiter import Limiter
+
+SIGMAS = float(os.environ.get("Z", 1.0))
+LOOK_FRAMES = 120  # between two looks for a gain, while nothing changes
+GOING_ON_SHARE = 0.3  # of what it takes to start a move, that it takes to finish one
+
+
+class Motion(StrEnum):
+    """In the order of the PV's choices."""
+
+    NONE = "none"  # it does not tune
+    MOVING = "moving"
+    RESTING = "resting"
+
+
+class Rest:
+    def __init__(
+        self, move_cost: float, twin: Twin, steering: Steering, prospects: Prospects, limiter: Limiter
+    ) -> None:
+        self._move_cost = move_cost
+        self._twin = twin
+        self._steering = steering
+        self._prospects = prospects
+        self._limiter = limiter
+        self.gain = Estimate(0.0, 0.0)  # of the last move that was weighed
+        self.wake()
+
+    def wake(self) -> None:
+        """Something other than the beam has changed, so the next frame looks for a gain."""
+        self.motion = Motion.RESTING
+        self.reason = "it has not yet looked for a gain"
+        self.frames = 0  # since the last move
+        self.is_due = True  # whether this frame is to look for a gain
+        self._looked_at: tuple[int, float, Array] | None = (
+            None  # the twin's revision, the reward, the windows
+        )
+        self._frames_since_look = 0
+
+    @property
+    def is_unsure(self) -> bool:
+        """The last move that was weighed would pay its cost, if its gain were certain."""
+        return self.gain.value > self._move_cost
+
+    def look_again(self) -> None:
+        """This frame's look, if one was due, does not count."""
+        self._looked_at = None
+
+    def note_frame(self, reward: float) -> None:
+        """Call first in each frame, with the reward of the twin's best fit."""
+        self.frames += 1
+        self._frames_since_look += 1
+        limiter = self._limiter
+        now = (
+            self._twin.revision,
+            reward,
+            np.array([limiter.low, limiter.high, limiter.locked], dtype=float),
+        )
+        then = self._looked_at
+        self.is_due = (
+            then is None
+            or self.motion is Motion.MOVING
+            or self._frames_since_look >= LOOK_FRAMES
+            or now[0] != then[0]
+            or abs(now[1] - then[1]) > self._move_cost / 2
+            or bool((now[2] != then[2]).any())
+        )
+        if self.is_due:
+            self._looked_at = now
+            self._frames_since_look = 0
+
+    def is_worth(self, setting: Array, target: Array) -> bool:
+        """Whether to set out for the target. If not, `reason` says why."""
+        if self._is_outside_window(setting):
+            return True
+        self.gain = self.weigh(setting, target)
+        share = GOING_ON_SHARE if self.motion is Motion.MOVING else 1.0
+        if self.gain.value > share * (self._move_cost + self.gain.sigma):
+            return True
+        against = "its uncertainty" if self.is_unsure else "the cost of moving"
+        self.stay(f"the gain, {self.gain.value:.4f} +/- {self.gain.sigma:.4f}, does not exceed {against}")
+        return False
+
+    def matters(self, setting: Array, target: Array) -> bool:
+        """Whether the move would change the reward, for better or worse: the test in mode RL."""
+        if self._is_outside_window(setting):
+            return True
+        self.gain = self.weigh(setting, target)
+        share = GOING_ON_SHARE if self.motion is Motion.MOVING else 1.0
+        if abs(self.gain.value) + self.gain.sigma > share * self._move_cost:
+            return True
+        self.stay("the magnets are where the policy wants them")
+        return False
+
+    def weigh(self, setting: Array, target: Array) -> Estimate:
+        """The gain of going as far towards the target as the windows and locks allow."""
+        target = self._limiter.reachable(setting, target)
+        return self._prospects.gain(setting, target, self._steering.risks(np.array([setting, target])))
+
+    def move(self) -> None:
+        """A write is made in this frame, for whatever reason."""
+        self.motion = Motion.MOVING
+        self.reason = ""
+        self.frames = 0
+
+    def stay(self, reason: str) -> None:
+        """No write is made, for this reason."""
+        self.motion = Motion.RESTING
+        self.reason = reason
+
+    def _is_outside_window(self, setting: Array) -> bool:
+        return bool((self._limiter.reachable(setting, setting) != setting).any())
