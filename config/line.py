@@ -63,6 +63,11 @@ class Particle(Section):
         """In T m."""
         return self.beta_gamma * self.rest_volts / LIGHT_SPEED
 
+    @property
+    def gradient_per_k1(self) -> float:
+        """T/m for each 1/m2. A positive k1 focuses in x, whatever the charge."""
+        return math.copysign(self.rigidity, self.charge)
+
 
 class Source(Section):
     """The envelope at z = 0. Dispersion adds to these sizes and slopes."""

@@ -127,7 +127,8 @@ class Machine(Section):
         supplies = line.every_supply
         own = [getattr(self.magnets.get(supply.name.lower()), role, None) for supply in supplies]
         if not any(own) and pattern is None:
-            return [common.model_copy(update={"pv": self.prefix + common.pv})] if common else []
+            arrays = [common.model_copy(update={"pv": self.prefix + common.pv})] if common else []
+            return [array.for_particle(line.particle) for array in arrays]
 
         signals = []
         for i, supply in enumerate(supplies):
@@ -135,7 +136,8 @@ class Machine(Section):
                 raise ValueError(
                     f"{supply.name} has no {role}: list every magnet, or put {{name}} in {role}s.pv"
                 )
-            signals.append(signal.named(self.prefix, supply.name, supply.device, i + 1))
+            named = signal.named(self.prefix, supply.name, supply.device, i + 1)
+            signals.append(named.for_particle(line.particle))
         return signals
 
     def monitor_signals(self, line: Line) -> list[MonitorSignal]:

@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 from typing import Annotated, ClassVar, Self
 
 import numpy as np
@@ -9,6 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 from pydantic import Field, field_validator, model_validator
 
 from .excitation import Table, look_up, require_invertible, steepest_slope
+from .line import Particle
 from .names import pv_name
 from .validation import KeyProblem, Positive, Section, Whole
 
@@ -16,6 +18,15 @@ PVName = Annotated[str, Field(pattern=r"^[!-~]{1,100}$")]
 
 # Other braces stay, as some sites have them in their PV names.
 _PLACEHOLDER = re.compile(r"\{(name|device|number(?::(0[1-9])?d)?)\}")
+
+K1_UNIT = "1/m2"  # a quadrupole's strength, whose gradient depends on the particle
+
+
+def plain_unit(unit: str) -> str:
+    """In lower case and ASCII, however a micron or an inverse square metre is written."""
+    plain = re.sub(r"[\s^*]", "", unicodedata.normalize("NFKC", unit).lower())
+    plain = plain.replace("\u03bc", "u").replace("\u2212", "-")
+    return K1_UNIT if plain == "m-2" else plain
 
 
 class Signal(Section):
@@ -33,9 +44,13 @@ class Signal(Section):
         if self.sign not in (1, -1):
             raise KeyProblem("must be 1 or -1", "sign")
         if not self._has_conversion:
-            known = ", ".join(self.KNOWN_UNITS)
+            known = ", ".join(self._unit_names)
             raise KeyProblem(f"give one of {known}, or a scale in SI units per PV unit", "units")
         return self
+
+    @property
+    def _unit_names(self) -> list[str]:
+        return list(self.KNOWN_UNITS)
 
     @property
     def _has_conversion(self) -> bool:
@@ -43,7 +58,7 @@ class Signal(Section):
 
     @property
     def _known_scale(self) -> float | None:
-        return {name.lower(): scale for name, scale in self.KNOWN_UNITS.items()}.get(self.units.lower())
+        return {name.lower(): scale for name, scale in self.KNOWN_UNITS.items()}.get(plain_unit(self.units))
 
     @property
     def to_si(self) -> float:
@@ -91,7 +106,22 @@ class GradientSignal(Signal):
 
     @property
     def _has_conversion(self) -> bool:
-        return self.excitation is not None or super()._has_conversion
+        return self.excitation is not None or self.is_k1 or super()._has_conversion
+
+    @property
+    def _unit_names(self) -> list[str]:
+        return [*self.KNOWN_UNITS, K1_UNIT]
+
+    @property
+    def is_k1(self) -> bool:
+        return plain_unit(self.units) == K1_UNIT
+
+    def for_particle(self, particle: Particle) -> Self:
+        """With the scale and the sign that a strength in 1/m2 has, unless it has a conversion of its own."""
+        if not self.is_k1 or self.scale is not None or self.excitation:
+            return self
+        to_si = self.sign * particle.gradient_per_k1
+        return self.model_copy(update={"scale": abs(to_si), "sign": 1 if to_si > 0 else -1})
 
     @property
     def to_si(self) -> float:

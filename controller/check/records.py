@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from beamwarden.config.schema import Config
-from beamwarden.config.signals import GradientSignal, Signal
+from beamwarden.config.signals import K1_UNIT, GradientSignal, Signal, plain_unit
 from beamwarden.controller.core.limiter import Limiter
 from beamwarden.controller.link.addresses import show
 from beamwarden.controller.link.channel import Channel
@@ -18,7 +18,7 @@ from .findings import Problem, listed
 FIELD_WAIT = 1.0  # s
 SETPOINT_FIELDS = ("SCAN", "DISP", "OMSL", "MDEL", "OROC")
 AMPERES = {"a": 1.0, "amp": 1.0, "amps": 1.0, "ampere": 1.0, "amperes": 1.0, "ma": 1e-3, "ka": 1e3}
-NO_GRADIENTS = {*AMPERES, "v", "t", "kg", "g", "%", "1/m", "1/m2", "1/m^2", "m^-2", "m-2", "counts"}
+NO_GRADIENTS = {*AMPERES, "v", "t", "kg", "g", "%", "1/m", "counts"}
 
 Fields = dict[tuple[str, str], str]  # by PV and field, as text
 
@@ -99,13 +99,15 @@ def _units(channel: Channel, signal: Signal) -> Iterator[str]:
     if channel.number_type is None:
         yield Problem(f"{channel.name} holds text, not numbers")
 
-    theirs = channel.units.lower()
-    ours = signal.units.lower()
+    theirs = plain_unit(channel.units)
+    ours = plain_unit(signal.units)
     scales = {units.lower(): scale for units, scale in signal.KNOWN_UNITS.items()}
     differs = f"{channel.name} is in {channel.units}, but the config says {signal.units}"
     is_gradient = isinstance(signal, GradientSignal)
 
-    if signal.scale is not None or getattr(signal, "excitation", None):
+    if K1_UNIT in (ours, theirs) and (ours in scales or theirs in scales):
+        yield Problem(differs)
+    elif signal.scale is not None or getattr(signal, "excitation", None):
         if ours in AMPERES and (theirs in scales or AMPERES.get(theirs, AMPERES[ours]) != AMPERES[ours]):
             yield Problem(differs)
     elif theirs in scales:
