@@ -16,6 +16,7 @@ _COMMANDS = {
     "commission": "wiggle each supply, to check signs, wiring and lag",
     "import": "write a config from a lattice file",
     "optics": "show the nominal beam along the line",
+    "fit": "find the incoming beam from a table of sizes, a recording or a run log",
     "init": "write an editable config",
     "tune": "find a reference tune for a line",
     "train": "train policy, VAE and thresholds into a model folder",

@@ -2,12 +2,11 @@
 
 from pathlib import Path
 
-from beamwarden.config.errors import InputError
 from beamwarden.config.units import MILLI
 from beamwarden.models.arrays import RMS_PER_ENVELOPE
 from beamwarden.models.optics.beamline import Beamline
 
-from .page import BLUE, GREEN, GREY, ORANGE, literal, styled_figure
+from .page import BLUE, GREEN, GREY, ORANGE, literal, save_plot, styled_figure
 
 
 def draw_optics(beamline: Beamline, path: Path) -> None:
@@ -38,7 +37,4 @@ def draw_optics(beamline: Beamline, path: Path) -> None:
         sizes.set(ylabel="rms size (mm)", ylim=(0, None))
         wall.set(xlabel="z (m)", ylabel="envelope (% of aperture)", xlim=(0, line.length), ylim=(0, None))
         figure.legend(loc="outside upper right", ncols=3)
-        try:
-            figure.savefig(path)
-        except (OSError, ValueError) as error:
-            raise InputError(f"{path}: cannot write the plot there: {error}; choose with --plot") from None
+        save_plot(figure, path)

@@ -12,6 +12,8 @@ from typing import Any
 import matplotlib as mpl
 from matplotlib.figure import Figure
 
+from beamwarden.config.errors import InputError
+
 # Told apart with any colour vision. Red is kept for losses and faults.
 BLUE = "#0072b2"
 ORANGE = "#e69f00"
@@ -53,6 +55,14 @@ def styled_figure(width: float, height: float) -> Iterator[Figure]:
     """A figure, sized in inches, to be drawn inside the `with`. It needs no display and no closing."""
     with mpl.rc_context(_STYLE):
         yield Figure((width, height), dpi=DPI, layout="constrained")
+
+
+def save_plot(figure: Figure, path: Path) -> None:
+    """For a command that has --plot."""
+    try:
+        figure.savefig(path)
+    except (OSError, ValueError) as error:
+        raise InputError(f"{path}: cannot write the plot there: {error}; choose with --plot") from None
 
 
 def literal(text: str) -> str:
