@@ -127,7 +127,8 @@ class _Fitter:
             machine = best.told.machine
             stories = self._stories(machine, best.noise.times(1 / KEENNESS))
             measurements = self._measurements(stories, machine, self._usable * ~best.wild)
-            review = Review(stories, sorted(measurements, key=lambda one: one.count))  # it scans the last
+            measurements.sort(key=lambda one: one.reading_count)  # a review scans the last for large faults
+            review = Review(stories, measurements)
             for _ in review.fits(machine, frozenset(), Ground.UNMEASURED_BEAM):
                 pass
             if review.best is None or review.best.story.faults == best.told.story.faults:
