@@ -126,6 +126,7 @@ class Pairing:
         if self._stale_frames == STRIKE_FRAMES:
             self._strikes += 1
             self._doubt_the_lag()
+            twin.take_back()  # it may have blamed the machine for what was only early or late
         if is_stale:
             return None
 

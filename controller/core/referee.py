@@ -21,9 +21,9 @@ SIGMAS = 3.0
 MEDIAN_DEVIATION = 0.6745  # of a normal error, in standard deviations
 SUDDEN = 0.1  # fall of the reward that tells of a change of the machine, unless a move came with it
 SMALL_MOVE = 0.15  # beating
-FIRST_BAN = Patience(seconds=2.0, least_frames=30)
+FIRST_BAN = Patience(seconds=0.25, least_frames=12)
 BACK_OFF = 4
-LONGEST_BACK_OFF = 1024
+LONGEST_BACK_OFF = 4096
 
 
 class Stage(Enum):

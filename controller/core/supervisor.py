@@ -166,6 +166,8 @@ class Supervisor:
         if not self.beta and perception.twin.trust is Trust.LOST:
             self._referee.restart()  # the guard judges this search
             return self._seek(setpoints, reason, is_shown=is_shown, is_forced=False)
+        if not self.beta and self.guide is Guide.NONE:
+            self.guide = Guide.TWIN
         if not self._may_move():
             return Advice(None, self.beta, reason)
         advice = (
@@ -292,6 +294,7 @@ class Supervisor:
             self._handback.begin(failed=True)
             return Advice(None, 0, f"staying with ES: {cause}{self._next_try()}")
         self._enter(Phase.POLICY)
+        self._watchdog.left_by_es = setpoints
         self._probation = self._rate.frames(self._settings.probation_patience)
         reason = f"to RL: the machine is familiar again, score {seen.reading.score:.2f}"
         return Advice(None, 1, reason)

@@ -2,6 +2,8 @@
 
 import math
 
+import numpy as np
+
 from beamwarden.config.control import Supervision
 from beamwarden.config.patience import Patience
 from beamwarden.models.arrays import Array
@@ -23,6 +25,7 @@ class Watchdog:
         self._settings = settings
         self._search = search
         self._limiter = limiter
+        self.left_by_es: Array = np.empty(0)  # setpoints at which it had found nothing worth a move
         self.reset()
 
     def reset(self) -> None:
@@ -42,9 +45,13 @@ class Watchdog:
         self._frames_since_look = 0
         self._has_news = False
 
-        gain = rest.weigh(setpoints, self._search.best_near(setpoints, steps=1))
+        best = self._search.best_near(setpoints, steps=1)
+        own, attainable = self._search.steering.outlook(np.array([setpoints, best])).reward
         margin = self._settings.watchdog_margin * (RESTING_SHARE if rest.frames >= resting_frames else 1.0)
-        is_poor = is_loss or gain.value > margin
+        is_poor = is_loss or attainable - own > margin
+        if is_poor and not is_loss and np.array_equal(setpoints, self.left_by_es):
+            gain = rest.weigh(setpoints, best)
+            is_poor = gain.value - gain.sigma > RESTING_SHARE * margin
         self._poor_frames = self._poor_frames + 1 if is_poor else 0
 
         patience = self._rate.frames(self._settings.watchdog_patience)
@@ -54,6 +61,4 @@ class Watchdog:
             patience = max(patience, 1 + math.ceil(((policy.high - policy.low) / self._limiter.step).max()))
         if self._poor_frames < patience:
             return ""
-        if is_loss:
-            return "beam loss under RL"
-        return f"reward {seen.reward:.3f}, where the twin finds {seen.reward * math.exp(gain.value):.3f}"
+        return "beam loss under RL" if is_loss else f"reward {own:.3f}, where the twin finds {attainable:.3f}"

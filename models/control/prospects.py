@@ -67,9 +67,20 @@ class Prospects:
         It is the logarithm of the rewards' ratio. For a good beam that is their difference.
         """
         beams = self._twin.beamline.sample(self._twin.case(np.array([setting, target])), self._goal.places)
-        penalties = self._goal.errors(beams[:, None] + self._spread_near(setting).with_jitter).penalty()
+        spread = self._spread_near(setting)
+        gains = self._gains(beams, spread.deviations, other_costs)
+        gain = Estimate(float(gains.mean()), float(gains.std()))
+        if spread.with_jitter is spread.deviations:
+            return gain
+        # Jitter blunts the gain and its uncertainty alike. Its own scatter averages out, so it is no doubt.
+        blunted = float(self._gains(beams, spread.with_jitter, other_costs).mean())
+        return Estimate(blunted, gain.sigma * (blunted / gain.value if 0 < blunted < gain.value else 1.0))
+
+    def _gains(self, beams: Array, deviations: Array, other_costs: Array) -> Array:
+        penalties = self._goal.errors(beams[:, None] + deviations).penalty()
         before, after = np.log1p(penalties + other_costs[:, None])
-        return Estimate(float((before - after).mean()), float((before - after).std()))
+        gains: Array = before - after
+        return gains
 
     def _spread_near(self, setting: Array) -> _Spread:
         spread = self._spread

@@ -77,6 +77,11 @@ class Watch:
             self._wild_share[wild] += 1 - WILD_MEMORY
         self._is_spiking = self._wild_share > np.where(self._is_spiking, SPIKING_UNTIL, SPIKING_FROM)
 
+    def forgive(self) -> None:
+        """The readings that were called wild had been judged by a wrong story."""
+        self._wild_share[:] = 0.0
+        self._is_spiking[:] = False
+
     def wild_costs(self) -> Array:
         """Of setting each reading aside: less for one that is often wild."""
         costs: Array = -2 * np.log(RARE_WILD + self._wild_share)

@@ -1,36 +1,53 @@
-"""The source to tune for: the present one if it is likely to last, or else the mean of the recent ones."""
+"""The source to tune for: the present one if it is likely to last, or else the mean of the recent ones.
 
-from collections import deque
+Both are forecasts of the next pulse, and a running score says which has lately been the better.
+"""
+
+import numpy as np
 
 from beamwarden.models.arrays import Array
 
-LASTING_FRAMES = 8  # a source that lasts for fewer is gone before tuning for it has paid
-REMEMBERED_JUMPS = 4
+CAUTION = 14.0  # a miss of the present source counts this many times its hits: chasing it also costs moves
+DISTRUST_FROM = 5.0
+MOST_DISTRUST = 14.0
+FORGIVING = 0.998  # per frame
+UNSEEN = 30.0  # squared change of the readings, over their variances, that tells nothing
+LASTING_FRAMES = 12  # in a row in which the present source is plainly the better forecast
+FIRST_WEIGHT = 30  # frames that a lasting source counts for in the mean
 LONGEST_MEAN = 300  # frames
 
 
 class MeanSource:
     def __init__(self, source: Array) -> None:
-        self._lifetimes: deque[int] = deque(maxlen=REMEMBERED_JUMPS)  # in frames, of the last sources
-        self._age = LASTING_FRAMES  # of the present one
+        self._present = source
         self._mean = source
-        self._frames = 0  # in that mean
+        self._weight = 0  # of the mean, in frames
+        self._distrust = 0.0
+        self._frames_ahead = 0
 
     @property
     def stand_in(self) -> Array | None:
         """The source to tune for in place of the present one, if that is not likely to last."""
-        do_jumps_last = min(self._lifetimes, default=LASTING_FRAMES) >= LASTING_FRAMES
-        return None if do_jumps_last or self._age >= LASTING_FRAMES else self._mean
+        return self._mean if self._distrust > DISTRUST_FROM else None
 
-    def note(self, source: Array, *, has_jumped: bool) -> None:
-        """Call for each frame, with the source as it was fitted."""
-        if has_jumped:
-            self._lifetimes.append(self._age)
-            self._age = 0
-        self._age += 1
-        if self._age >= LASTING_FRAMES:
-            self._mean = source
-            self._frames = min(self._age, 4 * LASTING_FRAMES)
+    def note(self, pulse: Array, present: Array, response: Array) -> None:
+        """Call for each frame, with its pulse's source, and the filter's forecast of the next.
+
+        `response` has the readings' derivatives by the source, over their standard deviations.
+        """
+        misses = np.square((pulse - np.array([self._present, self._mean])) @ response.T).sum(axis=1)
+        lead = float(misses[1] - misses[0]) / (float(misses.sum()) + UNSEEN) if self._weight else 0.0
+        if not np.isfinite(lead):
             return
-        self._frames = min(self._frames + 1, LONGEST_MEAN)
-        self._mean = self._mean + (source - self._mean) / self._frames
+        distrust = FORGIVING * self._distrust - (lead if lead > 0 else CAUTION * lead)
+        self._distrust = min(max(distrust, 0.0), MOST_DISTRUST)
+        self._present = present
+
+        self._frames_ahead = self._frames_ahead + 1 if lead > 0.5 else 0
+        if self._frames_ahead >= LASTING_FRAMES:
+            self._mean = present
+            self._weight = FIRST_WEIGHT
+            self._distrust = min(self._distrust, DISTRUST_FROM / 2)
+        else:
+            self._weight = min(self._weight + 1, LONGEST_MEAN)
+            self._mean = self._mean + (pulse - self._mean) / self._weight

@@ -10,7 +10,7 @@ from enum import Enum, auto
 
 import numpy as np
 
-from beamwarden.models.arrays import Array
+from beamwarden.models.arrays import Array, Mask
 
 from .fit import surprise_limit
 
@@ -23,6 +23,7 @@ RISE_FRAMES = 3  # one odd pulse makes two large differences
 FALL_FRAMES = 6
 FALL_SHARE = 0.2  # of the expected chi-square
 LARGEST_STEP = 4.0  # squared change of a reading over its variance, beyond which a response is not trusted
+STEADY_SIGMAS = 3.5
 LEAST_SPARE_READINGS = 2  # beyond those that a source could explain; with fewer, all counts as noise
 JITTER_MARGIN = 1.3  # on its variance
 LASTING_JUMP = 9.0  # times the upper quartile of the source's squared differences
@@ -43,6 +44,7 @@ class NoiseMeter:
         self._source_response = source_response
         self._model_variances = model_variances
         self._last = np.full(count, np.nan)
+        self._was_sound: Mask = np.ones(count, dtype=bool)
         self._differences: deque[Array] = deque(maxlen=WINDOW)  # each has the variance of one frame
         self._chi2s: deque[float] = deque(maxlen=FALL_FRAMES)  # of the newest, per reading
         self._surprises = 0  # in a row
@@ -65,14 +67,24 @@ class NoiseMeter:
         """The next frame cannot be compared with the last."""
         self._last = np.full_like(self._last, np.nan)
 
-    def note(self, readings: Array, step: Array) -> Change:
-        """`readings` has NaN for none. `step` is what the setting has changed since the last frame."""
+    def is_as_before(self, readings: Array, step: Array) -> Mask:
+        """Which readings are those of the last frame, but for noise and for what the setting has changed."""
+        allowed = 2 * self.variances * STEADY_SIGMAS**2 + np.square(step)
+        is_steady: Mask = np.square(readings - self._last - step) < allowed
+        return is_steady
+
+    def note(self, readings: Array, step: Array, is_sound: Mask) -> Change:
+        """`readings` has NaN for none. `step` is what the setting has changed since the last frame.
+
+        A reading that is not sound, such as a spike, counts for nothing.
+        """
         if np.mean(np.square(step) / self.variances) > LARGEST_STEP:
             self.forget_last()
         expected = self._last + step
         is_read = np.isfinite(readings)
         self._last = np.where(is_read, readings, expected)
-        difference = (readings - expected) / 2**0.5
+        difference = np.where(is_sound & self._was_sound, readings - expected, np.nan) / 2**0.5
+        self._was_sound = np.where(is_read, is_sound, self._was_sound)
         is_known = np.isfinite(difference)
         if not (count := int(is_known.sum())):
             return Change.NONE

@@ -117,6 +117,8 @@ class Tracker:
     def go_on_from(self, belief: Belief) -> None:
         """This one is better than all the rivals, and is about the same pulse."""
         old = self.belief
+        self._strain = 0.0
+        self.slack = min(self.slack, LEAST_MOST_SLACK)
         self._take(
             [
                 belief._replace(

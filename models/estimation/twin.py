@@ -23,6 +23,8 @@ from .tracker import Tracker, Trust
 
 __all__ = ["Remembered", "Trust", "Twin"]
 
+URGENT_REVIEW = 2  # frames after a reason to doubt the story
+WORK_PER_FRAME = 8  # measurements that a review may fit, so that no frame waits for long
 FIRST_REVIEW = 20  # frames after a change of the machine
 REVIEW_SPACING = 3  # each review comes this many times later than the last
 LONGEST_REVIEW_GAP = 3000  # frames
@@ -105,7 +107,7 @@ class Twin(Tracker):
 
     def review_soon(self) -> None:
         """There is reason to doubt the present story."""
-        self._next_review = self._steady_frames + 1
+        self._next_review = min(self._next_review, self._steady_frames + URGENT_REVIEW)
 
     def remembered(self) -> Remembered:
         """What to store, for `recall`."""
@@ -135,6 +137,8 @@ class Twin(Tracker):
         step = self.linear.by_setting @ (setting - self.setting)
         present = self.watch.fresh(readings)
         scaled = np.where(present, self.sensors.in_noise_units(readings), 0.0)
+        # A wild reading that comes again is no spike: the review must weigh it against the twin's story.
+        is_steady = present & self.noise.is_as_before(scaled, step[self.belief.order])
         self.setting = setting
         self.usable = present
         self._moments.append(_Moment(self._beliefs, self._memory, self.story))
@@ -145,14 +149,18 @@ class Twin(Tracker):
         if not is_paired:
             self.noise.forget_last()
         usable = self.usable[self.belief.order]
-        change = self.noise.note(np.where(usable & is_paired, scaled, np.nan), step[self.belief.order])
+        change = self.noise.note(
+            np.where(present & is_paired, scaled, np.nan), step[self.belief.order], usable | is_steady
+        )
         self.expect_noise(self.noise.variances, self.noise.jitter, self.noise.jitter_volume)
         if change is Change.ROSE:
             self._unlearn_last_frames()
-        elif usable.any() and not self.is_swamped:
+        elif present.any() and not self.is_swamped:
             self._note_changes()
-            if is_paired and self.trust is not Trust.PUZZLED:
-                self._keep(scaled, usable)
+            if self.trust is not Trust.EXPLAINS and self._is_unsettled:
+                self.review_soon()
+            if is_paired and (self.trust is not Trust.PUZZLED or is_steady[present].all()):
+                self._keep(scaled, usable | is_steady)
                 self._go_on_reviewing()
 
     def _start_from(self, belief: Belief, memory: Memory, ground: Ground) -> None:
@@ -167,6 +175,7 @@ class Twin(Tracker):
 
     def _begin_steady_time(self) -> None:
         self.story: Story | None = None  # None until the machine, as it is now, has been reviewed
+        self._is_unsettled = False  # the machine has jumped, and no review has ended since
         self._steady_frames = 0
         self._next_review = FIRST_REVIEW
         self._review: Iterator[None] | None = None
@@ -188,16 +197,27 @@ class Twin(Tracker):
         before = self._seen_belief
         self._seen_belief = belief
         has_jumped = belief.source_since != before.source_since
-        self._mean_source.note(belief.mean[self.parameters.source.columns], has_jumped=has_jumped)
+        source = self.parameters.source.columns
+        response = self.linear.by_values[:, source] / np.sqrt(self.noise.variances)[:, None]
+        self._mean_source.note(self.pulse_values[source], belief.mean[source], response)
 
         is_agile = belief.drift.agility > 0
-        is_new_machine = belief.machine_since != before.machine_since and self.trust is not Trust.LOST
-        if is_new_machine or self._has_drifted(is_agile & ~self._is_of_source):
+        has_machine_jumped = belief.machine_since != before.machine_since
+        if has_machine_jumped and self._is_unsettled:
+            # A second jump tells of a wrong story sooner than of a second change, so all the data are kept.
+            self._memory = self._memory.with_new_setting()
+            self._anchor = self.causes.departures(belief.mean)
+            self.review_soon()
+            self.revision += 1
+        elif has_machine_jumped or (
+            self._has_drifted(is_agile & ~self._is_of_source) and not self._is_unsettled
+        ):
             self._memory = self._memory.with_new_machine(
                 was_healthy=bool(self.story and self.story.is_healthy)
             )
             self._anchor = self.causes.departures(belief.mean)
             self._begin_steady_time()
+            self._is_unsettled = has_machine_jumped
         elif has_jumped or self._has_drifted(is_agile & self._is_of_source):
             self._memory = self._memory.with_new_source()
             self._anchor = np.where(self._is_of_source, self.causes.departures(belief.mean), self._anchor)
@@ -233,14 +253,13 @@ class Twin(Tracker):
         self._source_frames += 1
 
     def _go_on_reviewing(self) -> None:
-        """One fit in a frame, so that no frame waits for long."""
         if self._review is None and self._steady_frames >= self._next_review:
-            self._next_review = self._steady_frames + min(
-                (REVIEW_SPACING - 1) * self._steady_frames, LONGEST_REVIEW_GAP
-            )
+            gap = min((REVIEW_SPACING - 1) * self._steady_frames, LONGEST_REVIEW_GAP)
+            self._next_review = self._steady_frames + max(gap, FIRST_REVIEW)
             self._review = self._reviewed()
-        if self._review is not None and next(self._review, StopIteration) is StopIteration:
-            self._review = None
+        for _ in range(max(1, WORK_PER_FRAME // (len(self._memory.closed) + 1))):
+            if self._review is not None and next(self._review, StopIteration) is StopIteration:
+                self._review = None
 
     def _reviewed(self) -> Iterator[None]:
         stories = self._stories()
@@ -248,6 +267,7 @@ class Twin(Tracker):
         ground = self._ground if self._ground is Ground.UNMEASURED_BEAM else stories.grounds[0]
         yield from review.fits(self.belief.mean, self._swapped(), ground)
 
+        self._is_unsettled = False
         recent = self._memory.recent  # frames have come in meanwhile
         if (best := review.best) is None or (told := stories.tell(best.story, recent, best.machine)) is None:
             return
@@ -255,12 +275,14 @@ class Twin(Tracker):
         if misfits.max() < 1:
             self._adopt(told, is_new=told.story != review.incumbent)
         elif len(recent) > 1:  # the machine must have changed unnoticed
-            self._memory = self._memory._replace(closed=recent[len(recent) // 2 : -1])
-            self._next_review = self._steady_frames + FIRST_REVIEW
+            self._memory = self._memory._replace(closed=recent[(len(recent) + 1) // 2 : -1])
+            self._next_review = min(self._next_review, self._steady_frames + FIRST_REVIEW // 2)
 
     def _adopt(self, told: Told, *, is_new: bool) -> None:
         belief = self._belief_of(told)
-        if not is_new:
+        if is_new:
+            self.watch.forgive()
+        else:
             belief = belief._replace(drift=self.belief.drift.unscored())
         if self.jitter_covariance is not None:  # the mean of a jittering source is only so well known
             belief = belief._replace(
