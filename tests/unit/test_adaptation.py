@@ -7,7 +7,7 @@ import pytest
 from scenes import changed, line_config
 
 from beamwarden.config.pvs.adaptation import Consent, Stage
-from beamwarden.controller.core.adaptation import MOVES, Adaptation, Event
+from beamwarden.controller.core.adaptation import MOVES, NEWS_MOVES, Adaptation, Event
 from beamwarden.controller.core.handback import Rehearsal
 from beamwarden.controller.core.limiter import Limiter
 from beamwarden.controller.core.observation import Guide
@@ -17,14 +17,13 @@ from beamwarden.models.estimation.twin import Twin
 from beamwarden.models.store.folder import load_model, save_model
 from beamwarden.models.store.job import RESULT
 
-SETTLE, SURVEY, SHADOW, PROBATION = 20, 12, 8, 40
+SETTLE, SHADOW, PROBATION = 20, 8, 40
 CONFIG = changed(
     line_config(adaptation="auto"),
     supervisor={
         "probation_frames": PROBATION,
         "adaptation": {
             "settle_frames": SETTLE,
-            "survey_frames": SURVEY,
             "shadow_frames": SHADOW,
             "models": 2,
         },
@@ -36,6 +35,8 @@ ORIGINAL = load_model()
 class Rig:
     def __init__(self, folder, config=CONFIG, original=ORIGINAL):
         self.twin, self.shortfall = Twin(config), 0.0
+        self.setpoints = np.array(CONFIG.line.references)
+        self.move = 1e-3  # T/m, of every magnet in each frame
         handback = SimpleNamespace(rehearse=self.rehearse, hurry=lambda: None)
         self.adaptation = Adaptation(config, original, self.twin, handback, Limiter(config), PulseRate())
         self.store = ModelStore(folder, config, self.adaptation)
@@ -47,7 +48,8 @@ class Rig:
     def watch(self, frames, guide=Guide.TWIN, is_loss=False):
         for _ in range(frames):
             seen = SimpleNamespace(summary=SimpleNamespace(is_loss=is_loss))
-            self.adaptation.watch(seen, np.array(CONFIG.line.references), guide)
+            self.setpoints = self.setpoints + self.move
+            self.adaptation.watch(seen, self.setpoints, guide)
         self.store.save(self.store.snapshot())
         return self.adaptation.stage
 
@@ -86,8 +88,9 @@ def stored(folder):
 
 
 def test_every_stage_is_reached_and_can_be_overtaken():
-    assert {stage for moves in MOVES.values() for stage in moves.values()} == set(MOVES) == set(Stage)
-    assert all(MOVES[stage][Event.OVERTAKEN] is Stage.IDLE for stage in Stage if stage is not Stage.IDLE)
+    stages = set(Stage) - {Stage.SURVEY}  # which only keeps its place among the PV's choices
+    assert {stage for moves in MOVES.values() for stage in moves.values()} == set(MOVES) == stages
+    assert all(MOVES[stage][Event.OVERTAKEN] is Stage.IDLE for stage in stages - {Stage.IDLE})
 
 
 def test_it_trains_only_for_a_machine_that_stands_still_and_that_the_model_does_not_suit(rig):
@@ -96,16 +99,15 @@ def test_it_trains_only_for_a_machine_that_stands_still_and_that_the_model_does_
         rig.move_magnet()
         assert rig.watch(SETTLE - 1) is Stage.IDLE
     assert rig.watch(5 * SETTLE, Guide.MEASUREMENTS) is Stage.IDLE
-    assert rig.watch(SETTLE) is Stage.SURVEY
-    assert rig.watch(3) is Stage.SURVEY
-    assert (rig.adaptation.survey.aim != CONFIG.line.references).all()
-    assert (rig.watch(SURVEY - 3), rig.adaptation.survey.aim) == (Stage.TRAINING, None)
+    assert rig.watch(SETTLE - 1) is Stage.IDLE
+    assert rig.watch(1) is Stage.TRAINING
+    assert (rig.adaptation.job.machine["setpoints"] == rig.setpoints).all()
     rig.move_magnet()
     assert (rig.watch(1), rig.adaptation.job) == (Stage.IDLE, None)
 
 
 def test_a_revision_of_the_fit_that_no_monitor_would_show_is_no_change_of_the_machine(rig):
-    assert rig.watch(SETTLE + SURVEY + 1) is Stage.TRAINING
+    assert rig.watch(SETTLE + 1) is Stage.TRAINING
     rig.move_magnet("Q22", 0.02)
     assert rig.watch(1) is Stage.TRAINING
 
@@ -113,13 +115,28 @@ def test_a_revision_of_the_fit_that_no_monitor_would_show_is_no_change_of_the_ma
 def test_a_model_is_the_policy_only_after_its_shadow(rig):
     rig.train()
     assert (rig.watch(SHADOW - 1), rig.in_use) == (Stage.SHADOW, "original")
-    assert rig.adaptation.survey.aim.tolist() == list(CONFIG.line.references)  # where it would settle
     assert (rig.watch(1), rig.in_use) == (Stage.PROBATION, "adapted-1")
 
 
 def test_a_model_that_is_poor_on_the_twin_goes_no_further(rig):
     rig.train(policy_mean_reward=0.5)
     assert (rig.adaptation.stage, rig.in_use) == (Stage.BACK_OFF, "original")
+
+
+def test_a_poor_model_is_not_trained_again_until_the_twin_has_seen_other_settings(rig):
+    rig.move = 0.0
+    rig.train(policy_mean_reward=0.5)
+    assert rig.watch(10 * SETTLE) is Stage.IDLE
+    rig.move = 1e-3
+    assert rig.watch(NEWS_MOVES - 1) is Stage.IDLE
+    assert rig.watch(1) is Stage.TRAINING
+
+
+def test_a_first_model_is_not_refreshed_if_the_magnets_have_rested(rig):
+    rig.move = 0.0
+    rig.train()
+    assert rig.watch(SHADOW) is Stage.PROBATION
+    assert (rig.watch(PROBATION, Guide.NONE), rig.in_use) == (Stage.IDLE, "adapted-1")
 
 
 @pytest.mark.parametrize("shortfall", [None, 0.02])

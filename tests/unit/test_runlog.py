@@ -35,7 +35,7 @@ def configured(tmp_path, text):
 
 def decision(size=0.01):
     profile = np.full((4, 4000), size)
-    UNFITTED.perception.measured = profile
+    UNFITTED.perception.look = SimpleNamespace(measured=profile)
     gate = SimpleNamespace(read=lambda profile: Reading(2.0, 30.0, 0.1, np.nan, np.zeros(3)))
     seen = Assessment(profile, gate, summarise(profile, 0.0254), 0.9)
     return Decision(SETPOINTS, State.RL, Mode.AUTO, 1, "", seen, SETPOINTS)
