@@ -6,6 +6,8 @@ import numpy as np
 
 from beamwarden.models.arrays import Array
 
+MEAN_FRAMES = 30  # over which a readback is averaged, at most
+
 
 class Output(NamedTuple):
     setting: Array
@@ -14,9 +16,15 @@ class Output(NamedTuple):
 
 
 class Outputs:
-    """A readback that has not changed since its setpoint did says nothing, so the setpoint stands in."""
+    """A readback that has not changed since its setpoint did says nothing, so the setpoint stands in.
 
-    def __init__(self) -> None:
+    The readback of a supply at rest is averaged: its offset and noise are no doubt of whether it has moved.
+    """
+
+    def __init__(self, tolerances: Array) -> None:
+        self._tolerances = tolerances
+        self._means: Array = np.zeros(len(tolerances))
+        self._frames = np.zeros(len(tolerances), dtype=int)  # in each mean
         self._readbacks: Array | None = None
         self._setpoints: Array = np.empty(0)
         self._is_silent = np.empty(0, dtype=bool)
@@ -36,4 +44,13 @@ class Outputs:
         setting = np.where(was_silent if is_open else self._is_silent, stand_ins, readbacks)
         self._readbacks = readbacks
         self._setpoints = setpoints
-        return Output(setting, np.abs(setpoints - readbacks), is_open)
+
+        gaps = np.abs(setpoints - readbacks)
+        is_averaged = ~is_written & ~self._is_silent & (gaps > 0) & (gaps <= self._tolerances)
+        self._frames = np.minimum(self._frames + 1, MEAN_FRAMES) * is_averaged
+        has_mean = self._frames > 1
+        revision = (readbacks - self._means) / np.maximum(self._frames, 1)
+        self._means = np.where(has_mean, self._means + revision, readbacks)
+        return Output(
+            np.where(has_mean, self._means, setting), np.where(has_mean, np.abs(revision), gaps), is_open
+        )

@@ -49,7 +49,7 @@ class Pairing:
         self._tolerances = tolerances
         self._settings = np.empty((0, 0))  # a row for each pulse, the newest first
         self._gaps = np.empty((0, 0))  # between setpoint and readback, likewise
-        self._outputs = Outputs()
+        self._outputs = Outputs(tolerances)
         self._has_skipped = False
         self._count: int | None = None
         self.set_lag(lag)

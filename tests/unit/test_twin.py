@@ -75,7 +75,7 @@ def test_the_bounded_minimum_is_scipys(seed, size):
     ],
 )
 def test_a_setpoint_stands_in_for_a_silent_readback(readbacks, expected):
-    outputs = Outputs()
+    outputs = Outputs(np.full(2, 0.01))
     outputs.estimate(np.zeros(2), np.zeros(2))
     assert [outputs.estimate(np.array(own), np.ones(2)).setting.tolist() for own in readbacks] == expected
 
