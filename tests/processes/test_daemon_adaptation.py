@@ -6,13 +6,14 @@ import psutil
 import pytest
 from daemon_helpers import logged_event, wait_for_writes
 from lab import wait_for
+from restless import jumping_source
 
 from beamwarden.config.schema import MONITORS_FILE
 
 QUICK = """
 supervisor:
   probation_frames: 160
-  adaptation: {settle_frames: 30, survey_frames: 90, shadow_frames: 20, %s}
+  adaptation: {settle_frames: 30, shadow_frames: 20, %s}
 """
 
 
@@ -20,7 +21,7 @@ supervisor:
 def pair(module_lab):
     lab = module_lab
     lab.arguments = "--config", lab.config(MONITORS_FILE.read_text() + QUICK % "mode: approve")
-    lab.start_ioc(*lab.arguments, "--rate", 40, "--seed", 4)
+    lab.start_ioc(*lab.arguments, "--rate", 40, "--seed", 4, *jumping_source(lab, every=40))
     lab.put("SIM:Q06:DZ", 0.15)
     lab.daemon = lab.start_daemon(*lab.arguments, "--mode", "AUTO")
     return lab

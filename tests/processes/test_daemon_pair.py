@@ -1,5 +1,6 @@
 """The daemon with the shipped simulator: EPICS's own clients, outages, limits and the disk."""
 
+import itertools
 import json
 import resource
 import signal
@@ -15,8 +16,10 @@ from daemon_helpers import (
     take_control,
     wait_for_message,
     wait_for_writes,
+    wait_until_it_rests,
 )
 from lab import free_port, wait_for
+from restless import jumping_source
 
 from beamwarden.controller.runlog import read_run_log
 from beamwarden.models.store.recording import load_profiles
@@ -35,13 +38,16 @@ print(get("BW:STATE", as_string=True), len(get("BW:PROPOSED")), get("BW:MESSAGE"
 
 @pytest.fixture(scope="module")
 def pair(module_lab):
-    module_lab.ioc = module_lab.start_ioc("--rate", 30, "--seed", 3)
+    module_lab.ioc = module_lab.start_ioc("--rate", 30, "--seed", 3, *jumping_source(module_lab))
+    module_lab.put("SIM:SCENARIO", "none")
     module_lab.daemon = module_lab.start_daemon()
     return module_lab
 
 
 @pytest.fixture
 def idle(pair):
+    """The daemon in MONITOR, and a source that jumps."""
+    pair.put("SIM:SCENARIO", "file")
     pair.put("BW:MODE", "MONITOR")
     pair.wait_for("BW:STATE", "IDLE")
     return pair
@@ -105,7 +111,7 @@ def test_control_resumes_when_a_killed_ioc_returns_with_other_setpoints(idle):
     idle.ioc.kill()
     wait_for_message(idle, "HOLD", "disconnected")
     assert_stands_still(idle, "BW:STEPS")
-    idle.ioc = idle.start_ioc("--rate", 30)
+    idle.ioc = idle.start_ioc("--rate", 30, *jumping_source(idle))
     returned = time.monotonic()
     wait_for_writes(idle, 1)
     assert time.monotonic() - returned < 5
@@ -141,6 +147,7 @@ def test_only_listed_users_and_hosts_may_command_it(pair):
 
 
 def test_record_keeps_good_frames_and_writes_nothing(idle):
+    idle.put("SIM:SCENARIO", "none")
     out, before = idle.folder / "frames.npz", idle.read("SIM:QUADS:SP").metadata.timestamp
     assert idle.run("beamwarden", "record", "--frames", 6, "--out", out).returncode == 0
     profiles = load_profiles(out, 4000)
@@ -185,7 +192,13 @@ def test_slow_supplies_limits_and_a_clean_stop(lab):
     found = lab.get("SIM:QUADS:SP")
     lab.wait_for("SIM:Q07:RB", -0.75)
     daemon = lab.start_daemon("--config", config, "--mode", "auto")
-    lab.wait_for("BW:STEPS", lambda steps: steps > 60)
+    lab.wait_for("BW:STEPS", lambda steps: steps > 5)
+    wait_until_it_rests(lab)
+    sizes = itertools.cycle([5.6, 7.8])  # mm; each change is a reason for a few more writes
+    while (steps := lab.get("BW:STEPS")) <= 60:
+        lab.put("SIM:SRC:X", next(sizes))
+        lab.wait_for("BW:STEPS", lambda now: now > steps)
+        wait_until_it_rests(lab)
     restore(lab)
     assert (lab.get("SIM:QUADS:SP") == found).all()
     assert daemon.stop() == 0

@@ -12,6 +12,7 @@ import pytest
 from daemon_helpers import assert_stands_still, restore, take_control, wait_for_message, wait_for_writes
 from lab import free_port
 from plug_ins import install, install_example
+from restless import jumping_source
 
 from beamwarden.config import InputError, load_config
 from beamwarden.controller.link.site_source import SiteSource
@@ -34,7 +35,7 @@ def test_the_daemon_tunes_from_the_example_and_holds_without_it(lab, monkeypatch
     env = install_example(lab.folder, monkeypatch, "camera_source")
     port = free_port()
     config = lab.config(EXAMPLE.replace("7000", str(port)) + "supervisor: {adaptation: {mode: off}}\n")
-    lab.start_ioc("--rate", 30, "--seed", 3)
+    lab.start_ioc("--rate", 30, "--seed", 3, *jumping_source(lab, every=40))
     camera = start_camera(lab, port)
 
     check = lab.run("beamwarden", "check", "--config", config, "--timeout", 20, env=env)

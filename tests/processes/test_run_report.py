@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from daemon_helpers import logged_event, take_control, wait_for_writes
+from restless import jumping_source
 
 from beamwarden.config import load_config
 from beamwarden.controller.cli import main
@@ -40,7 +41,7 @@ def report(source, out, capsys):
 
 def test_the_page_tells_a_real_run_after_a_crash(lab, capsys):
     config = lab.config(f"line: {{name: '{NAME}'}}")
-    lab.start_ioc("--rate", 30)
+    lab.start_ioc("--rate", 30, *jumping_source(lab))
     first = lab.get("SIM:QUADS:SP")
     daemon = lab.start_daemon("--config", config)
     take_control(lab)

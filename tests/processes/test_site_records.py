@@ -283,7 +283,7 @@ def tuned(site, daemon):
 
 
 def test_the_daemon_tunes_until_the_current_falls_or_the_monitors_go(tuned, daemon):
-    quirk(tuned, "slow dead unstamped" if daemon == "monitors" else "")
+    quirk(tuned, "swaying slow dead unstamped" if daemon == "monitors" else "swaying")
     losses = tuned.get("LAB:LOSSES")
     take_control(tuned)
     tuned.wait_for("BW:REWARD", lambda reward: reward > 0.95)
@@ -296,18 +296,6 @@ def test_the_daemon_tunes_until_the_current_falls_or_the_monitors_go(tuned, daem
     if daemon == "monitors":
         quirk(tuned, "blind")
         wait_for_message(tuned, "HOLD", "no usable monitor; INVALID: M01, M02")
-
-
-def test_a_last_sample_of_zero_is_reported_and_changes_no_reward(tuned, daemon):
-    """It comes before the bad data below, which can leave the twin with a false suspect."""
-    if daemon == "monitors":
-        pytest.skip("only a profile has samples")
-    wait_for_pulses(tuned, 20)
-    before = tuned.get("BW:REWARD")
-    quirk(tuned, "zero")
-    assert tuned.get("BW:REWARD") == pytest.approx(before, abs=0.01)
-    tuned.wait_for("BW:SUSPECT", lambda text: "sample" in text)
-    assert tuned.get("BW:REWARD") == pytest.approx(before, abs=0.01)
 
 
 def test_measurements_that_come_late_lose_no_beam(tuned):
@@ -326,3 +314,14 @@ def test_measurements_that_do_not_show_the_beam_stop_the_writes(tuned, fault):
     wait_for_pulses(tuned, 40)
     assert tuned.get("BW:STATE") == "HOLD", tuned.get("BW:MESSAGE")
     assert tuned.get("LAB:WRITES") - writes <= 20
+
+
+def test_a_last_sample_of_zero_is_reported_and_changes_no_reward(tuned, daemon):
+    if daemon == "monitors":
+        pytest.skip("only a profile has samples")
+    wait_for_pulses(tuned, 20)
+    before = tuned.get("BW:REWARD")
+    quirk(tuned, "zero")
+    assert tuned.get("BW:REWARD") == pytest.approx(before, abs=0.01)
+    tuned.wait_for("BW:SUSPECT", lambda text: "sample" in text)
+    assert tuned.get("BW:REWARD") == pytest.approx(before, abs=0.01)

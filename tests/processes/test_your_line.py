@@ -7,6 +7,7 @@ import tomllib
 from pathlib import Path
 
 import pytest
+from daemon_helpers import TUNING, wait_until_it_rests
 
 from beamwarden.config import InputError, load_config
 from beamwarden.controller.cli import main
@@ -43,7 +44,8 @@ def test_the_page_leads_from_a_table_to_a_closed_loop(lab, config):
 
     lab.start_ioc(*SERVERS[0][1:], "--rate", 50)
     lab.start_daemon(*SERVERS[1][2:])
-    lab.wait_for("BW:STEPS", lambda steps: steps > 20)
+    lab.wait_for("BW:STATE", lambda state: state in TUNING)
+    wait_until_it_rests(lab)
     assert lab.run(*FAULT).returncode == 0
     needed = load_config(config).line.references[-1] / 0.8
     lab.wait_for("SIM:QD_60:SP", pytest.approx(needed, rel=0.03))

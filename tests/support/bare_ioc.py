@@ -2,15 +2,18 @@
 
 TEST:FAULT names the way in which it misbehaves, or is merely imperfect.
 TEST:PUTS counts the puts to QUADS:SP. TEST:CROSSING is what a simulated operator gave Q07.
+The source sways, so that there is always a reason to write.
 """
 
 import asyncio
+import itertools
 import time
 from collections import namedtuple
 
 import numpy as np
 from caproto import AlarmSeverity, ChannelType
 from caproto.server import PVGroup, pvproperty, run
+from restless import sway
 
 from beamwarden.config import load_config
 from beamwarden.models.simulation.plant import Plant
@@ -58,9 +61,10 @@ class Bare(PVGroup):
     async def frame(self, instance, _):
         self.delay_monitors(self.setpoints)
         values = None
-        while True:
+        for pulses in itertools.count():
             fault = self.fault.value
             if fault != "stale":
+                sway(PLANT, pulses)
                 values = self.next_frame(fault, values)
                 severity = AlarmSeverity.INVALID_ALARM if fault == "invalid" else AlarmSeverity.NO_ALARM
                 shown = values[:-7] if fault == "short" else values
@@ -94,7 +98,8 @@ class Bare(PVGroup):
     def next_frame(self, fault, last):
         wanted = np.array(self.setpoints.value, dtype=float)
         PLANT.setpoints = np.where(np.isfinite(wanted), wanted, PLANT.setpoints)
-        PLANT.source[0] = 1.1 * PIPE if fault == "loss" else PLANT.beamline.source[0]  # no tune can mend this
+        if fault == "loss":
+            PLANT.source[0] = 1.1 * PIPE  # no tune can mend this
         pulse = PLANT.pulse()
         values = np.concatenate([[pulse.count, 1], pulse.readbacks, pulse.profile.ravel() * 1e3])
         match fault:

@@ -19,8 +19,20 @@ def start_script(lab, name, *arguments):
 
 
 def wait_for_writes(lab, count=5):
+    """They come only in mode ES, or while the machine changes: see `restless`."""
     first = lab.get("BW:STEPS")
     lab.wait_for("BW:STEPS", lambda steps: steps >= first + count)
+
+
+def wait_until_it_rests(lab):
+    """Until half a second of the daemon's running has passed without a write."""
+
+    def rests():
+        steps, beat = lab.get("BW:STEPS"), lab.get("BW:HEARTBEAT")
+        lab.wait_for("BW:HEARTBEAT", lambda now: now >= beat + 2)
+        return lab.get("BW:STEPS") == steps
+
+    wait_for(rests, "the magnets to rest")
 
 
 def take_control(lab, mode="AUTO"):

@@ -9,6 +9,7 @@ import time
 from collections import deque
 
 import numpy as np
+from restless import sway
 
 from beamwarden.config import load_config
 from beamwarden.models.goal.judge import Judge
@@ -26,6 +27,7 @@ QUIRKS = {
     "replay": "the last two measurements come in turn",
     "zero": "the last sample of X reads 0",
     "mismatched": "the incoming beam is 20 % wider and 20 % less tall",
+    "swaying": "the incoming beam keeps changing, so that there is a reason to write",
     "offset": "Q07's readback is 0.03 T/m off",
     "crawl": "a pulse every 1.2 s",
 }
@@ -109,6 +111,8 @@ class Machine:
         self.count("WRITES", (wanted != self.plant.setpoints).any())
         self.plant.setpoints = wanted
         self.plant.source[:2] = self.source[:2] * ((1.2, 0.8) if "mismatched" in quirks else 1)
+        if "swaying" in quirks:
+            sway(self.plant, self.counts["PULSES"].get())
         pulse = self.plant.pulse()
         self.count("LOSSES", self.judge(pulse.true_profile).is_loss)
         self.count("PULSES", 1)

@@ -1,12 +1,15 @@
 """A real EPICS base IOC as a site might have it: its own names and units, and scalar records only.
 
 Usage: site_ioc.py SCENARIO_FILE. A put to LAB:PLAY starts the scenario.
+Until then the source sways, so that there is always a reason to write.
 """
 
+import itertools
 import sys
 import time
 
 import numpy as np
+from restless import sway
 
 from beamwarden.config import load_config, load_scenario
 from beamwarden.models.goal.paper import summarise
@@ -51,10 +54,12 @@ def serve(scenario_file):
     softioc.iocInit(asyncio_dispatcher.AsyncioDispatcher(), enable_pva=False)
 
     beams, started = [], False
-    while True:
+    for pulses in itertools.count():
         if play.get() and not started:
             started = True
             plant.play(scenario)
+        if not started:
+            sway(plant, pulses)
         plant.setpoints = np.array([current.get() for current in currents]) * PER_AMPERE
         pulse, now = plant.pulse(), time.time()
         for field, value in zip(fields, pulse.readbacks, strict=True):

@@ -6,11 +6,13 @@
     Q01:BACK  calcout, a driver that writes the setpoint back after 10 ms; B is the grid, or 0 for none
 
 LAB:PERIOD is the time between pulses. LAB:PULSES and LAB:LOSSES count them.
+The source sways, so that there is always a reason to write.
 """
 
 import time
 
 import numpy as np
+from restless import sway
 
 from beamwarden.config import load_config
 from beamwarden.models.goal.judge import Judge
@@ -68,6 +70,7 @@ def serve():
 
     while True:
         plant.setpoints = np.array([output.get() for output in outputs])
+        sway(plant, pulses.get())
         pulse = plant.pulse()
         values = np.concatenate([[pulse.count, 1], pulse.readbacks, pulse.profile.ravel() * 1e3])
         frame.set(values.astype(np.float32))
