@@ -13,6 +13,7 @@ from beamwarden.models.arrays import RMS_PER_ENVELOPE, Array
 
 from .page import BLUE, GREEN, GREY, literal
 
+ERROR_BARS = 2  # on either side of a reward: about 95 %
 DAY = 86400  # s; Matplotlib counts time in days since 1970
 PLANES = (("X", BLUE), ("Y", GREEN))
 MAX_NAMED_TICKS = 40
@@ -23,6 +24,12 @@ def legend_above(axes: Axes) -> None:
     """In the title's row, where it covers no data."""
     place = {"bbox_to_anchor": (1, 1), "borderaxespad": 0, "borderpad": 0.1}
     axes.legend(loc="lower right", ncols=8, fontsize=9, columnspacing=1.2, handlelength=1.6, **place)
+
+
+def draw_error_band(axes: Axes, at: Array, low: Array, high: Array) -> None:
+    """About a reward, which cannot leave the range from 0 to 1."""
+    label = f"± {ERROR_BARS} error bars"
+    axes.fill_between(at, low.clip(0, 1), high.clip(0, 1), color=BLUE, alpha=0.25, linewidth=0, label=label)
 
 
 def draw_pipe(

@@ -79,6 +79,8 @@ def _overview(
     if len(rewards := timeline.reward[np.isfinite(timeline.reward)]):
         yield "Frames scored", f"{len(rewards)}, from {local_time(timeline.time[0])}"
         yield "Measured reward", f"mean {rewards.mean():.3f}, lowest {rewards.min():.3f}"
+    if len(sigmas := timeline.reward_sigma[np.isfinite(timeline.reward_sigma)]):
+        yield "Its error bar", f"median {np.median(sigmas):.3f}, largest {sigmas.max():.3f}"
     yield "Frames with beam loss", int((timeline.loss == 1).sum())
     yield "Writes", int(timeline.wrote.sum())
     yield "Switches", switches

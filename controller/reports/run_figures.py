@@ -10,7 +10,17 @@ from beamwarden.config.units import MILLI
 from beamwarden.controller.runlog import RunLog, Snapshot
 from beamwarden.models.arrays import Array
 
-from .drawing import DAY, PLANES, draw_measured, draw_pipe, legend_above, name_ticks, show_clock_times
+from .drawing import (
+    DAY,
+    ERROR_BARS,
+    PLANES,
+    draw_error_band,
+    draw_measured,
+    draw_pipe,
+    legend_above,
+    name_ticks,
+    show_clock_times,
+)
 from .page import BLUE, GREEN, GREY, ORANGE, PURPLE, RED, Page, styled_figure
 
 TIME_BINS = 1000  # about one a pixel
@@ -31,10 +41,14 @@ def add_timeline(page: Page, log: RunLog, stays: Sequence[Stay], start: float, e
         score.set(title="How unfamiliar the beam looks", ylabel="score", yscale="log")
         legend_above(score)
 
+        if np.isfinite(margin := ERROR_BARS * timeline.reward_sigma).any():
+            edges = timeline.reward - margin, timeline.reward + margin
+            draw_error_band(reward, *_binned(timeline.time, *edges, end - start))
         _draw_range(reward, timeline.time, timeline.reward, end - start)
         if len(lost := timeline.time[timeline.loss == 1]):
             lost = lost[np.unique((lost - start) * TIME_BINS // (end - start), return_index=True)[1]]
             reward.plot(lost / DAY, np.full(len(lost), -0.06), "|", color=RED, label="beam loss")
+        if reward.get_legend_handles_labels()[0]:
             legend_above(reward)
         reward.set(title="Beam quality", ylabel="reward", ylim=(-0.12, 1.02))
 
@@ -82,15 +96,18 @@ def _draw_states(axes: Axes, stays: Sequence[Stay]) -> None:
 
 
 def _draw_range(axes: Axes, times: Array, values: Array, seconds: float) -> None:
-    """Drawing every frame of a night would be slow, and drawing every nth would hide a dip."""
-    if not len(times):
-        return
+    if len(times):
+        axes.fill_between(*_binned(times, values, values, seconds), color=BLUE, linewidth=0.8)
+
+
+def _binned(times: Array, lows: Array, highs: Array, seconds: float) -> tuple[Array, Array, Array]:
+    """Days, with the extremes at each. Every frame of a night would be slow, and every nth hide a dip."""
     width = seconds / TIME_BINS
     starts = np.flatnonzero(np.diff(times // width, prepend=-np.inf))
     at = times[starts]
-    low = np.fmin.reduceat(values, starts)
-    high = np.fmax.reduceat(values, starts)
+    low = np.fmin.reduceat(lows, starts)
+    high = np.fmax.reduceat(highs, starts)
 
     gaps = np.flatnonzero(np.abs(np.diff(at)) > max(GAP_SECONDS, 3 * width)) + 1
     at, low, high = (np.insert(column, gaps, np.nan) for column in (at, low, high))
-    axes.fill_between(at / DAY, low, high, color=BLUE, linewidth=0.8)
+    return at / DAY, low, high

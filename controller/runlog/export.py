@@ -49,6 +49,7 @@ def _tables(log: RunLog) -> dict[str, Table]:
 
 def _frames(log: RunLog) -> Table:
     columns = ["count", "mode", "state", "beta", "reward", "score", "d2", "residual", "loss", "cycle_ms"]
+    columns.append("reward_sigma")  # last, for programs that count the columns
     return columns, zip(*(getattr(log.timeline, name) for name in ["time", *columns]), strict=True)
 
 

@@ -105,6 +105,7 @@ def _timeline(database: sqlite3.Connection, supplies: int, monitors: int) -> Tim
         wrote=column("write IS NOT NULL", bool),
         writes=_array(b"".join(blob for (blob,) in writes), SETPOINT_TYPE, -1, supplies),
         sizes=_sizes(database, monitors),
+        reward_sigma=column("reward_sigma" if format_version(database) >= 3 else "NULL"),
     )
 
 

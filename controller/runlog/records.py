@@ -30,6 +30,7 @@ class Timeline:
     wrote: NDArray[np.bool_]
     writes: Array  # (wrote.sum(), supplies)
     sizes: Array = field(default_factory=lambda: np.empty((0, 2, 0)))  # rms, (frames, 2, monitors)
+    reward_sigma: Array = field(default_factory=lambda: np.empty(0))  # one standard deviation of the reward
 
 
 @dataclass(frozen=True)

@@ -57,7 +57,13 @@ CREATE TABLE fits (
 PRAGMA user_version = 2;
 COMMIT;
 """
-_MIGRATIONS = (_VERSION_1, _VERSION_2)  # an empty file is version 0
+_VERSION_3 = """
+BEGIN;
+ALTER TABLE frames ADD COLUMN reward_sigma REAL;
+PRAGMA user_version = 3;
+COMMIT;
+"""
+_MIGRATIONS = (_VERSION_1, _VERSION_2, _VERSION_3)  # an empty file is version 0
 FORMAT_VERSION = len(_MIGRATIONS)
 
 

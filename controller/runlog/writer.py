@@ -67,7 +67,9 @@ class RunLogWriter:
 
         status = decision.mode.value, decision.state.value, int(decision.beta)
         sizes = None if seen is None or seen.sizes is None else narrow_blob(seen.sizes)
-        self._queue("frames", (now, count, *status, *_scores(seen), cycle_ms, _blob(decision.write), sizes))
+        sigma = None if seen is None else float(seen.reward_sigma)
+        write = _blob(decision.write)
+        self._queue("frames", (now, count, *status, *_scores(seen), cycle_ms, write, sizes, sigma))
         if seen is None:
             return
 

@@ -2,8 +2,10 @@
 
 import csv
 import json
+import shutil
 import sqlite3
 from contextlib import closing
+from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
@@ -37,7 +39,7 @@ def decision(size=0.01):
     profile = np.full((4, 4000), size)
     UNFITTED.perception.look = SimpleNamespace(measured=profile)
     gate = SimpleNamespace(read=lambda profile: Reading(2.0, 30.0, 0.1, np.nan, np.zeros(3)))
-    seen = Assessment(profile, gate, summarise(profile, 0.0254), 0.9)
+    seen = Assessment(profile, gate, summarise(profile, 0.0254), 0.9, reward_sigma=0.0125)
     return Decision(SETPOINTS, State.RL, Mode.AUTO, 1, "", seen, SETPOINTS)
 
 
@@ -68,7 +70,7 @@ def test_the_cap_holds_and_drops_old_frames_before_events(tmp_path):
     folder.mkdir()
     store = Store(folder / "run.sqlite", configured(tmp_path, "controller: {log_megabytes: 1}"))
     for burst in range(30):
-        rest = "AUTO", "RL", 1, 0.9, 0.5, 2.0, 0.1, 0, 0.5, SETPOINTS.tobytes(), bytes(80)
+        rest = "AUTO", "RL", 1, 0.9, 0.5, 2.0, 0.1, 0, 0.5, SETPOINTS.tobytes(), bytes(80), 0.01
         store.add("frames", [(1.0, 1000 * burst + i, *rest) for i in range(1000)])
         store.add("events", [(1.0, burst, "state", "AUTO", "RL", 1, "text", None)])
         store.add("profiles", [(1.0, burst, "loss", bytes(64_000))] * 5)
@@ -117,7 +119,7 @@ def test_damage_that_shows_only_on_writing_starts_a_new_log(tmp_path):
     with path.open("r+b") as stream:
         stream.seek((page - 1) * 4096)
         stream.write(b"\xff" * 4096)
-    store, rows = Store(path, CONFIG), [(1.0, 7, "AUTO", "RL", 1, *[None] * 8)]
+    store, rows = Store(path, CONFIG), [(1.0, 7, "AUTO", "RL", 1, *[None] * 9)]
     with pytest.raises(sqlite3.DatabaseError, match="malformed"):
         store.add("frames", rows)
     store.add("frames", rows)
@@ -129,9 +131,9 @@ def test_damage_that_shows_only_on_writing_starts_a_new_log(tmp_path):
 def test_a_newer_log_is_refused(tmp_path):
     path = write_log(tmp_path / "run.sqlite")
     with closing(sqlite3.connect(path)) as database:
-        database.execute("PRAGMA user_version = 3")
+        database.execute("PRAGMA user_version = 4")
     for action in (read_run_log, write_log):
-        with pytest.raises(InputError, match="format 3 is newer"):
+        with pytest.raises(InputError, match="format 4 is newer"):
             action(path)
 
 
@@ -145,6 +147,36 @@ def test_export_keeps_text_as_text_and_numbers_exact(tmp_path, text, cell):
         event = next(csv.DictReader(stream))
     assert event["text"] == cell
     assert float(event["Q01 (T/m)"]) == SETPOINTS[0]
+
+
+def test_the_error_bar_is_read_and_exported(tmp_path):
+    path = write_log(tmp_path / "run.sqlite")
+    assert read_run_log(path).timeline.reward_sigma.tolist() == [0.0125] * 20
+    assert main(["export", str(path), "--out", str(tmp_path)]) == 0
+    with (tmp_path / "frames.csv").open(encoding="utf-8", newline="") as stream:
+        assert [row["reward_sigma"] for row in csv.DictReader(stream)] == ["0.0125"] * 20
+
+
+@pytest.mark.parametrize(("release", "version"), [("6bdf527", 1), ("8fe84e2", 2)])
+def test_an_older_log_is_continued_whole_and_has_no_error_bars_of_old(tmp_path, release, version):
+    def stored_version():
+        with closing(sqlite3.connect(path)) as database:
+            return database.execute("PRAGMA user_version").fetchone()[0]
+
+    released = Path(__file__).parents[1] / "released" / release
+    path = shutil.copy(released / "state" / "run.sqlite", tmp_path / "run.sqlite")
+    old = read_run_log(path)
+    assert stored_version() == version
+
+    store = Store(path, load_config(released / "proton.yaml"))
+    store.add("frames", [(1.8e9, 7, "AUTO", "RL", 1, 0.9, *[None] * 7, 0.01)])
+    store.close()
+    new = read_run_log(path)
+    assert stored_version() == 3
+    np.testing.assert_equal(new.timeline.reward, [*old.timeline.reward, 0.9])
+    np.testing.assert_equal(new.timeline.reward_sigma, [np.nan] * len(old.timeline.time) + [0.01])
+    np.testing.assert_equal(new.timeline.writes, old.timeline.writes)
+    assert (len(new.events), len(new.fits)) == (len(old.events), len(old.fits))
 
 
 def test_export_overwrites_only_when_forced(tmp_path, capsys):
