@@ -41,6 +41,8 @@ class Evaluation:
     suspects: list[tuple[int, Diagnosis]] = field(default_factory=list)  # each new one, with its frame
     adaptation: list[tuple[int, str]] = field(default_factory=list)  # its messages, likewise
     trainings: int = 0
+    writes: int = 0
+    travel: float = 0.0  # T/m: the sum of one supply's steps, for the supply that went farthest
 
     def summary(self) -> dict[str, Any]:
         """What `beamwarden evaluate --json` prints."""
@@ -55,6 +57,8 @@ class Evaluation:
             "final_beta": int(self.beta[-1]),
             "rl_share": float(self.beta.mean()),
             "max_step": self.max_step,
+            "writes": self.writes,
+            "travel": self.travel,
             "fault": self.fault,
             "trainings": self.trainings,
         }
@@ -103,13 +107,18 @@ def evaluate(
     judge = Judge(config)
     trace = np.empty((4, scenario.frames))
     max_step = 0.0
+    writes = 0
+    travels = np.zeros(len(config.line.names))
     messages = [(0, loop.core.message)]
     suspects = [(0, NONE)]
     adaptation = [(0, "")]
     for n in range(scenario.frames):
         before = loop.plant.setpoints
         pulse, decision = loop.step()
-        max_step = max(max_step, float(np.abs(loop.plant.setpoints - before).max()))
+        steps = np.abs(loop.plant.setpoints - before)
+        max_step = max(max_step, float(steps.max()))
+        writes += decision.write is not None
+        travels += steps
         if decision.message != messages[-1][1]:
             messages.append((n, decision.message))
         if (news := loop.core.supervisor.adaptation.message) != adaptation[-1][1]:
@@ -133,4 +142,6 @@ def evaluate(
         suspects[1:],
         adaptation[1:],
         loop.trainer.trainings,
+        writes,
+        float(travels.max()),
     )
