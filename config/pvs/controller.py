@@ -24,6 +24,7 @@ from .table import (
 )
 from .twin import twin_pvs
 
+MOTIONS = ("NONE", "MOVING", "RESTING")
 _POINTS_BYTES = 32 * MOST_RESTORE_POINTS  # a line for each
 
 
@@ -50,7 +51,12 @@ def controller_pvs(config: Config, latent_size: int = 1) -> list[PV]:
         PV("RESIDUAL", "Reconstruction error", precision=4, archive=1),
         PV("SCORE", "Unfamiliarity; the threshold is 1", precision=2, alarm=_SCORE_ALARM, archive=1),
         PV("LATENT", "Latent mean of the profile", length=latent_size),
-        PV("REWARD", "Reward of the measured profile", limits=(0, 1), archive=1),
+        PV("REWARD", "Expected reward of the beam", limits=(0, 1), archive=1),
+        PV("REWARD:SIGMA", "Standard deviation of REWARD", limits=(0, 1), archive=1),
+        PV("MOTION", "Whether tuning moves the magnets", Kind.ENUM, choices=MOTIONS, archive=1, initial=0),
+        PV("MOTION:REASON", "Why the magnets rest", Kind.TEXT, MESSAGE_BYTES, initial=""),
+        PV("GAIN", "Gain of the move last weighed, or NaN", precision=4, archive=10),
+        PV("GAIN:SIGMA", "Standard deviation of GAIN", precision=4),
         like(gradient, "PROPOSED", "The setpoints it would write", length=count),
         like(along, "SUSPECT:Z", "Where the beam departs; NaN for nowhere"),
         PV("MESSAGE", "Why the state last changed", Kind.TEXT, MESSAGE_BYTES, archive=ON_CHANGE, initial=""),

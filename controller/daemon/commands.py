@@ -12,6 +12,7 @@ from beamwarden.ioc.server import Put, Refused, Server
 
 from .pilot import Pilot
 from .state_folder import StateFolder
+from .twin_store import TwinStore
 
 _log = logging.getLogger(__name__)
 
@@ -19,11 +20,12 @@ _log = logging.getLogger(__name__)
 class Commands:
     """Each handler takes the value that was put, and returns the one that its PV is to show."""
 
-    def __init__(self, core: Core, pilot: Pilot, folder: StateFolder) -> None:
+    def __init__(self, core: Core, pilot: Pilot, folder: StateFolder, twin_store: TwinStore) -> None:
         self._core = core
         self._limiter = core.limiter
         self._pilot = pilot
         self._folder = folder
+        self._twin_store = twin_store
 
     def serve(self, server: Server, after: Callable[[Put], None]) -> None:
         """`after` is called with each put that was obeyed."""
@@ -32,6 +34,7 @@ class Commands:
             "ACK": partial(self._press, self._pilot.acknowledge),
             "RESTORE": partial(self._press, self._pilot.restore),
             "RESTORE:CHOICE": self._pilot.choose_restore_point,
+            "TWIN:RESET": partial(self._press, self._twin_store.reset),
         }
         for supply, name in enumerate(map(pv_name, self._limiter.names)):
             handlers[f"{name}:LOW:SET"] = partial(self._set_low, supply)

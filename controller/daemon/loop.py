@@ -24,6 +24,7 @@ from .pilot import Pilot
 from .restore_points import RestorePoints
 from .state_folder import StateFolder
 from .status import Status
+from .twin_store import TwinStore
 from .view import ViewFeed
 
 LAST_WRITE_SECONDS = 1.0  # at a stop, for a write under way: it may have to give an operator's value back
@@ -48,6 +49,8 @@ class Daemon:
         self._core = Core(config, model)
         self._warnings = folder.load_limits(self._core.limiter)
         self._warnings += open_access_warnings(settings.access, "controller.access")
+        self._twin_store = TwinStore(folder.path, config, self._core.supervisor)
+        self._warnings += self._twin_store.recall()
         self._run_log = RunLogWriter(folder.path / FILE_NAME, config, self._core)
 
         self._link = MachineLink(config, self)
@@ -63,7 +66,7 @@ class Daemon:
             access=settings.access,
             after_put=self._log_refusal,
         )
-        Commands(self._core, self._pilot, folder).serve(self._server, self._obeyed)
+        Commands(self._core, self._pilot, folder, self._twin_store).serve(self._server, self._obeyed)
         view = ViewFeed(self._server, config, self._core, gate.cloud, self._run_log.event)
         self._status = Status(self._server, config, self._core, points, view)
 
@@ -85,7 +88,7 @@ class Daemon:
 
     async def run(self, mode: Mode, stop: asyncio.Event) -> None:
         """Leaves the magnets where they are when `stop` is set."""
-        with self._run_log:
+        with self._run_log, self._twin_store:
             async with self._server:
                 _log.info("%s", self._about)
                 for warning in self._warnings:
@@ -137,6 +140,7 @@ class Daemon:
             cycle_ms = 1e3 * (time.monotonic() - self._link.frames.arrived)
 
         self._status.note(frame, decision, cycle_ms)
+        self._twin_store.note_frame()
         if decision.assessment is not None or decision.write is not None:
             self._run_log.frame(frame.count if frame else None, decision, cycle_ms)
 

@@ -2,10 +2,8 @@
 
 import contextlib
 import fcntl
-import json
 import logging
 import os
-import time
 from pathlib import Path
 from typing import Any, Self
 
@@ -17,13 +15,11 @@ from beamwarden.config.schema import Config
 from beamwarden.controller.core.limiter import Limiter
 
 from .restore_points import RestorePoint
+from .state_files import DAMAGE, adopt_draft, encode, fill_draft, read, set_aside, write
 
-FORMAT_VERSION = 1
 BYTES_PER_MAGNET = 256
 BYTES_PER_EARLIER_VALUE = 64
 LATEST_TIME = 1e11  # Unix seconds; a later one is damage, and has no date
-
-_DAMAGE = (OSError, ValueError, LookupError, TypeError, AttributeError, OverflowError)
 
 _log = logging.getLogger(__name__)
 
@@ -66,7 +62,7 @@ class StateFolder:
         """Newest first, as far as the first that is damaged: none may take another's place."""
         points = []
         try:
-            content = _read(self._setpoints)
+            content = read(self._setpoints)
             if [(magnet["name"], magnet["pv"]) for magnet in content["magnets"]] != self._magnets:
                 raise ValueError("it is for other magnets or PVs")
             points.append(
@@ -78,7 +74,7 @@ class StateFolder:
             pass
         except InputError:
             raise
-        except _DAMAGE as error:
+        except DAMAGE as error:
             extent = f" beyond point {len(points) - 1}" if points else ""
             _log.warning("%s cannot be used for RESTORE%s: %r", self._setpoints, extent, error)
             self._must_set_aside = True
@@ -96,25 +92,25 @@ class StateFolder:
             "magnets": magnets,
             "earlier": [{"time": point.time, "values": point.raw.tolist()} for point in earlier],
         }
-        _fill_draft(self._setpoints, _encode(content))
+        fill_draft(self._setpoints, encode(content))
 
         if self._must_set_aside:
             with contextlib.suppress(FileNotFoundError):
-                self._setpoints.rename(self._setpoints.with_stem(f"setpoints-{time.time_ns()}"))
+                set_aside(self._setpoints)
             self._must_set_aside = False
-        _adopt_draft(self._setpoints)
+        adopt_draft(self._setpoints)
         self._reserve_space()
 
     def load_limits(self, limiter: Limiter) -> list[str]:
         """Give the limiter what operators set before the restart. Returns a line for each such supply."""
         try:
-            supplies = _read(self._limits)["magnets"]
+            supplies = read(self._limits)["magnets"]
             return [_apply_limits(limiter, name, own) for name, own in supplies.items()]
         except FileNotFoundError:
             return []
         except InputError:
             raise
-        except _DAMAGE as error:  # to start without them could move a magnet that an operator has locked
+        except DAMAGE as error:  # to start without them could move a magnet that an operator has locked
             advice = "mend it, or delete it to drop the operators' locks and windows"
             raise InputError(f"{self._limits} is damaged ({error!r}); {advice}") from None
 
@@ -130,8 +126,7 @@ class StateFolder:
                 own["locked"] = True
             if own:
                 supplies[name] = own
-        _fill_draft(self._limits, _encode({"magnets": supplies}))
-        _adopt_draft(self._limits)
+        write(self._limits, {"magnets": supplies})
 
     def _point(self, moment: float, values: list[float]) -> RestorePoint:
         raw = np.array([float(value) for value in values])
@@ -145,7 +140,7 @@ class StateFolder:
         """The next save overwrites this, and so works on a disk that has filled up since."""
         per_magnet = BYTES_PER_MAGNET + MOST_RESTORE_POINTS * BYTES_PER_EARLIER_VALUE
         with contextlib.suppress(OSError):
-            _fill_draft(self._setpoints, b" " * per_magnet * (1 + len(self._magnets)))
+            fill_draft(self._setpoints, b" " * per_magnet * (1 + len(self._magnets)))
 
 
 def _apply_limits(limiter: Limiter, name: str, own: dict[str, Any]) -> str:
@@ -166,35 +161,3 @@ def _apply_limits(limiter: Limiter, name: str, own: dict[str, Any]) -> str:
         limiter.lock(supply, True)
         return f"{name} is locked, as an operator left it"
     return f"{name} is kept between {low:g} and {high:g} T/m, as an operator left it"
-
-
-def _read(file: Path) -> Any:
-    content = json.loads(file.read_bytes())
-    if content["version"] > FORMAT_VERSION:
-        raise InputError(
-            f"{file}: format version {content['version']} is newer than this beamwarden; upgrade it"
-        )
-    return content
-
-
-def _encode(content: dict[str, Any]) -> bytes:
-    return json.dumps({"version": FORMAT_VERSION} | content, indent=1).encode() + b"\n"
-
-
-def _fill_draft(file: Path, content: bytes) -> None:
-    draft = os.open(
-        file.with_suffix(".draft"), os.O_WRONLY | os.O_CREAT, 0o644
-    )  # keeps the space that it has
-    with os.fdopen(draft, "wb") as stream:
-        stream.write(content)
-        stream.truncate()
-        os.fsync(stream.fileno())
-
-
-def _adopt_draft(file: Path) -> None:
-    file.with_suffix(".draft").replace(file)
-    folder = os.open(file.parent, os.O_RDONLY)
-    try:
-        os.fsync(folder)
-    finally:
-        os.close(folder)

@@ -10,6 +10,7 @@ from beamwarden.controller.core import Core, Decision, Frame
 from beamwarden.ioc.server import Server
 from beamwarden.models.arrays import Array
 
+from .motion_view import TUNING, MotionView
 from .restore_points import RestorePoints
 from .view import ViewFeed
 
@@ -27,6 +28,7 @@ class Status:
         self._core = core
         self._points = points
         self._view = view
+        self._motion = MotionView(server, core)
         stems = [pv_name(name) for name in config.line.names]
         self._columns = {column: [f"{stem}:{column}" for stem in stems] for column in _COLUMNS}
 
@@ -44,12 +46,15 @@ class Status:
 
     def note(self, frame: Frame | None, decision: Decision, cycle_ms: float | None) -> None:
         self._view.note(frame, decision)
+        self._motion.note(decision)
         self._unshown = (frame, decision)
 
         if decision.write is not None:
             self._steps += 1
         if decision.proposed is not None:
             self._proposed = decision.proposed
+        elif decision.state in TUNING:
+            self._proposed = self._core.setpoints
         if cycle_ms is not None:
             self._cycle_ms = cycle_ms
 
@@ -82,6 +87,7 @@ class Status:
         publish("LOG", "FAILED" if log_problem else "OK", now)
 
         # Last, so that a client that waits for one of these finds the others up to date.
+        self._motion.publish(now)
         publish("MESSAGE", core.message + (f"; run log failed: {log_problem}" if log_problem else ""), now)
         publish("BETA", core.beta, now)
         publish("STATE", core.state.value, now)

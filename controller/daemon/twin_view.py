@@ -1,6 +1,8 @@
-"""What the twin has found, on PVs: its fit, the suspect, the lag and each magnet's errors."""
+"""What the twin has found, on PVs: its fit, the noise, the suspect, the lag and each magnet's errors."""
 
 import math
+
+import numpy as np
 
 from beamwarden.config.names import pv_name
 from beamwarden.config.pvs import Severity
@@ -48,6 +50,9 @@ class TwinView:
 
         lag = self._perception.pairing.lag
         publish("LAG", UNKNOWN_LAG if lag is None else lag, now)
+
+        noise = self._perception.twin.noise
+        publish("TWIN:NOISE", math.sqrt(np.median(noise.measured)) if noise.is_measured else math.nan, now)
 
         suspect = self._perception.suspect
         diagnosis = suspect.diagnosis

@@ -17,7 +17,18 @@ from .monitor_view import MonitorView
 from .twin_view import TwinView
 
 _RIDGE = 1e-6  # of the largest variance; keeps an unused latent direction from filling the plot
-_SCORES = ("D2", "RESIDUAL", "SCORE", "LATENT", "REWARD", "PEAK", "LOSS", "VIEW:POINT:X", "VIEW:POINT:Y")
+_SCORES = (
+    "D2",
+    "RESIDUAL",
+    "SCORE",
+    "LATENT",
+    "REWARD",
+    "REWARD:SIGMA",
+    "PEAK",
+    "LOSS",
+    "VIEW:POINT:X",
+    "VIEW:POINT:Y",
+)
 
 
 class ViewFeed:
@@ -93,6 +104,7 @@ class ViewFeed:
         publish("RESIDUAL", reading.residual, now)
         publish("SCORE", reading.score, now)
         publish("LATENT", reading.latent, now)
+        publish("REWARD:SIGMA", seen.reward_sigma, now)
         publish("REWARD", seen.reward, now)
         publish("PEAK", seen.summary.peak / MILLI, now)
         publish("LOSS", self._lost_beam, now)

@@ -30,8 +30,10 @@ class Tuned:
 
     frame: Array
     reward: Array
+    reward_sigma: Array
     score: Array
     beta: Array  # NaN while the daemon was not tuning
+    moves: Array  # the frames in which it wrote
     switches: list[tuple[int, str]]
 
 
@@ -81,5 +83,11 @@ def read_tuned(log: RunLog, stamps: Sequence[tuple[float, int]]) -> Tuned:
         if event.kind == "switch" and times[0] <= event.time < end
     ]
     return Tuned(
-        frame_at(timeline.time[ours]), timeline.reward[ours], timeline.score[ours], beta[ours], switches
+        frame=frame_at(timeline.time[ours]),
+        reward=timeline.reward[ours],
+        reward_sigma=timeline.reward_sigma[ours],
+        score=timeline.score[ours],
+        beta=beta[ours],
+        moves=frame_at(timeline.time[ours & timeline.wrote]),
+        switches=switches,
     )

@@ -7,7 +7,14 @@ from matplotlib.axes import Axes
 
 from beamwarden.config.line import Line
 from beamwarden.config.units import MILLI
-from beamwarden.controller.reports.drawing import PLANES, draw_measured, draw_pipe, legend_above
+from beamwarden.controller.reports.drawing import (
+    ERROR_BARS,
+    PLANES,
+    draw_error_band,
+    draw_measured,
+    draw_pipe,
+    legend_above,
+)
 from beamwarden.controller.reports.page import BLUE, GREY, ORANGE, PURPLE, RED, styled_figure
 from beamwarden.models.arrays import RMS_PER_ENVELOPE
 
@@ -30,6 +37,8 @@ def draw_picture(line: Line, outcome: Outcome, path: Path) -> None:
         legend_above(score)
 
         beta.plot(tuned.frame, tuned.beta, color=PURPLE, drawstyle="steps-post", linewidth=2)
+        beta.plot(tuned.moves, np.full(len(tuned.moves), 0.5), "|", color=GREY, label="the magnets move")
+        legend_above(beta)
         beta.set(title="Who is in control", ylabel="β", ylim=(-0.25, 1.25))
         beta.set_yticks([0, 1], ["ES 0", "RL 1"])
 
@@ -64,6 +73,8 @@ def _draw_reward(axes: Axes, outcome: Outcome) -> None:
     untuned = outcome.untuned
     label = f"beamwarden: mean {outcome.tally.mean_reward:.3f}"
     axes.plot(tuned.frame, tuned.reward, color=BLUE, linewidth=0.7, label=label)
+    margin = ERROR_BARS * tuned.reward_sigma
+    draw_error_band(axes, tuned.frame, tuned.reward - margin, tuned.reward + margin)
     axes.plot(untuned.reward, color=GREY, label=f"doing nothing: mean {untuned.reward.mean():.3f}")
     if untuned.loss.any():
         lost = np.where(untuned.loss, untuned.reward, np.nan)

@@ -26,7 +26,7 @@ def invitation(addresses: Sequence[str], *, reads_profile: bool) -> str:
 Try these in another terminal (without EPICS base: caproto-get, caproto-monitor and caproto-put):
 
   export EPICS_CA_AUTO_ADDR_LIST=NO EPICS_CA_ADDR_LIST="{" ".join(addresses)}"
-  caget BW:STATE BW:SCORE BW:REWARD BW:SUSPECT
+  caget BW:STATE BW:SCORE BW:REWARD BW:SUSPECT BW:MOTION
   caget -S BW:MESSAGE
   camonitor SIM:Q05:RB
   caput BW:MODE MONITOR    # take over; the beam is then left to itself
@@ -70,15 +70,18 @@ class LiveStatus:
                 self.say(f"frame {frame:4}  {topic}{message}")
 
         readings = (
-            f"reward {watch.number('BW:REWARD'):.3f}  score {watch.number('BW:SCORE'):.2f}  "
+            f"reward {watch.number('BW:REWARD'):.3f} +/- {watch.number('BW:REWARD:SIGMA'):.3f}  "
+            f"score {watch.number('BW:SCORE'):.2f}  "
             f"widest {watch.number('BW:PEAK'):.1f} mm  {MAGNET} at {watch.displacement:+.2f} m"
         )
+        writes = f"{watch.number('BW:STEPS'):.0f} writes"
         if self._console.is_interactive:
             panel = Table.grid(padding=(0, 2))
             panel.add_row()
             panel.add_row(f"frame {frame:4} of {self._frames}", ProgressBar(self._frames, frame, width=56))
             who = Text(f"{state} (mode {watch.text('BW:MODE')})", _STATE_STYLES.get(state, "bold"))
             panel.add_row(who, readings)
+            panel.add_row("magnets", f"{watch.text('BW:MOTION')}; {writes} so far")
             panel.add_row("suspect", watch.text("BW:SUSPECT"))
             panel.add_row(
                 "network", f"{watch.text('BW:ADAPT:MODEL')}; adaptation {watch.text('BW:ADAPT:STAGE')}"
@@ -86,4 +89,4 @@ class LiveStatus:
             self._live.update(panel, refresh=True)
         elif frame >= self._next_line:
             self._next_line = (frame // FRAMES_PER_LINE + 1) * FRAMES_PER_LINE
-            self.say(f"frame {frame:4}  {state:5}  {readings}  suspect: {watch.text('BW:SUSPECT')}")
+            self.say(f"frame {frame:4}  {state:5}  {readings}  {writes}  suspect: {watch.text('BW:SUSPECT')}")

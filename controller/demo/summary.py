@@ -46,6 +46,7 @@ def _lines(outcome: Outcome) -> Iterator[str]:
         f"  The daemon saw {len(tuned.frame)} of these frames: "
         f"{(tuned.beta == 1).sum()} under RL and {(tuned.beta == 0).sum()} under ES."
     )
+    yield f"  It moved the magnets in {len(tuned.moves)} of them, and left them alone in the others."
     for frame, reason in tuned.switches:
         yield f"  frame {frame:4}, {MAGNET} at {untuned.displacement[frame]:+.2f} m: {reason}"
     if untuned.loss.any():

@@ -14,12 +14,15 @@ SCENARIO = "moving-magnet"
 MAGNET = "Q06"
 PUT_SECONDS = 30
 
-_TEXTS = ("BW:MODE", "BW:STATE", "BW:SUSPECT", "BW:ADAPT:STAGE", "BW:ADAPT:MODEL")
+_TEXTS = ("BW:MODE", "BW:STATE", "BW:MOTION", "BW:SUSPECT", "BW:ADAPT:STAGE", "BW:ADAPT:MODEL")
 _FRAME = "SIM:SCENARIO:FRAME"
 _DISPLACEMENT = f"SIM:{MAGNET}:DZ"
 _MEASURED = ("BW:VIEW:MEASURED:X", "BW:VIEW:MEASURED:Y")
 _NUMBERS = (
-    *(f"BW:{name}" for name in ("MESSAGE", "ADAPT:MESSAGE", "SCORE", "REWARD", "PEAK")),
+    *(
+        f"BW:{name}"
+        for name in ("MESSAGE", "ADAPT:MESSAGE", "SCORE", "REWARD", "REWARD:SIGMA", "PEAK", "STEPS")
+    ),
     *(f"BW:VIEW:{name}" for name in ("Z", "X", "Y", "BAND:Z", "BAND:X", "BAND:Y")),
     *(f"SIM:{name}" for name in ("BEAM:COUNT", "SCENARIO:REWARD", "SCENARIO:LOSSES")),
     _DISPLACEMENT,

@@ -52,6 +52,7 @@ def overview(config: Config) -> Display:
         *_status(bw),
         *_controls(bw),
         *_twin_row(config),
+        *_motion_row(bw),
         *_envelopes(config),
         *_history(bw),
         *_counters(bw),
@@ -79,10 +80,11 @@ def _status(bw: str) -> Iterator[Widget]:
     yield caption(MARGIN, 40, 220, "State (who is in control)")
     yield Readout(Box(MARGIN, 58, 220, 80), bw + "STATE", 36, bold=True, align="centre")
     for x, width, title, name, size in (
-        (244, 130, "Reward (1 is best)", "REWARD", 20),
-        (382, 160, "Score (under 1: familiar)", "SCORE", 20),
-        (550, 140, "Widest envelope", "PEAK", 20),
-        (698, 90, "Beam loss", "LOSS", 20),
+        (244, 116, "Reward (1 is best)", "REWARD", 20),
+        (362, 60, "±", "REWARD:SIGMA", 15),
+        (430, 156, "Score (under 1: familiar)", "SCORE", 20),
+        (594, 116, "Widest envelope", "PEAK", 20),
+        (718, 70, "Beam loss", "LOSS", 20),
         (796, 416, "Suspect", "SUSPECT", 17),
     ):
         yield caption(x, 40, width, title)
@@ -115,6 +117,12 @@ def _twin_row(config: Config) -> Iterator[Widget]:
     yield from field_row(1014, 202, bw, [Field("Suspect's size", "SUSPECT:DETAIL", 198)])
 
 
+def _motion_row(bw: str) -> Iterator[Widget]:
+    yield Label(Box(MARGIN, 250, 150, 24), "Motion of the magnets", 12, colour=FAINT_INK)
+    yield Readout(Box(170, 250, 140, 24), bw + "MOTION", bold=True, align="centre")
+    yield Readout(Box(318, 250, 894, 24), bw + "MOTION:REASON", align="left", is_text=True)
+
+
 def _envelopes(config: Config) -> Iterator[Widget]:
     line = config.line
     view = config.controller.prefix + "VIEW:"
@@ -142,9 +150,9 @@ def _envelopes(config: Config) -> Iterator[Widget]:
     top = min(1.15 * line.pipe_radius, MOST_HEADROOM * float(Beamline(line).solve()[:2].max()))
     along = Axis("z (m)", (0, line.length))
     across = Axis("radius (mm)", (0, round(top / MILLI, 3)))
-    yield from _titled(Box(MARGIN, 250, WIDTH, 20), "Envelopes", [*curves[2:4], *curves[:2], *curves[4:]])
-    yield Plot(Box(MARGIN, 270, WIDTH, 250), along, across, curves)
-    yield StaleSign(Box(462, 340, 300, 44), config.controller.prefix + "PEAK")
+    yield from _titled(Box(MARGIN, 278, WIDTH, 20), "Envelopes", [*curves[2:4], *curves[:2], *curves[4:]])
+    yield Plot(Box(MARGIN, 298, WIDTH, 222), along, across, curves)
+    yield StaleSign(Box(462, 360, 300, 44), config.controller.prefix + "PEAK")
 
 
 def _history(bw: str) -> Iterator[Widget]:

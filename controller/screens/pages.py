@@ -66,7 +66,7 @@ def _magnets(config: Config, *, link_supplies: bool) -> Display:
 def _health(config: Config) -> Display:
     bw = config.controller.prefix
     note = "The twin is the model, fitted to every pulse. An error within twice its ± may be chance."
-    widgets = [*heading("Health", note, config), *_fit_row(bw)]
+    widgets = [*heading("Health", note, config), *_fit_row(bw), *_noise_row(bw)]
 
     monitors = _monitor_table(config)
     rows = magnet_rows(config)
@@ -77,7 +77,7 @@ def _health(config: Config) -> Display:
         Column("±", each(rows, bw, "FIT:DZ:SIGMA"), width=86),
     ]
     left = right_edge(monitors) + 40 if monitors else MARGIN
-    widgets += [*monitors, *table(left, 116, "Magnet", rows, columns)]
+    widgets += [*monitors, *table(left, 164, "Magnet", rows, columns)]
     return Display("health", "beamwarden health", widgets)
 
 
@@ -98,6 +98,21 @@ def _fit_row(bw: str) -> Iterator[Widget]:
     yield Command(Box(x + 108, 78, 130, 28), "Measure it anew", bw + "LAG:SET", -1)
 
 
+def _noise_row(bw: str) -> Iterator[Widget]:
+    fields = [
+        Field("Noise (1 is as configured)", "TWIN:NOISE", 238),
+        Field("Gain of the move last weighed", "GAIN", 206),
+        Field("±", "GAIN:SIGMA", 96),
+    ]
+    readouts = field_row(MARGIN, 110, bw, fields)
+    yield from readouts
+
+    question = "Make the twin forget all that it has learnt about the machine?"
+    yield Command(
+        Box(right_edge(readouts) + 8, 126, 170, 28), "Reset the twin...", bw + "TWIN:RESET", 1, question
+    )
+
+
 def _monitor_table(config: Config) -> list[Widget]:
     bw = config.controller.prefix
     monitors = monitors_read(config)
@@ -111,7 +126,7 @@ def _monitor_table(config: Config) -> list[Widget]:
         columns.append(
             Column(f"{plane} rms", [pv if plane in one.planes else None for pv, one in pvs], width=90)
         )
-    return table(MARGIN, 116, "Monitor", rows, columns)
+    return table(MARGIN, 164, "Monitor", rows, columns)
 
 
 def _restore(config: Config) -> Display:

@@ -41,6 +41,7 @@ def test_the_default_file_shows_every_key_with_its_schemas_default():
     config = load_config()
     shown = {".".join(map(str, path)) for path in read_yaml(DEFAULT_FILE).lines}
     left_out = {key for key in keys_of(config) - shown if not key.startswith(("line.", "goal."))}
+    left_out.remove("supervisor.adaptation.survey_frames")  # accepted, and without effect
     assert {key.split(".")[-1] for key in left_out} == set(SECONDS_KEYS)  # given, they overrule the seconds
 
     sections = [section for _, section in config if isinstance(section, BaseModel)]
