@@ -54,6 +54,9 @@ class Parameters:
         self._lowest = np.full(self.case_size, -np.inf)
         self._lowest[:2] = SMALLEST_SHARE * self.nominal[:2]
         self._lowest[self.emittances.columns] = SMALLEST_SHARE * self.emittances.nominal
+        # Space charge that attracts would pinch the beam, and the solver would crawl.
+        self._lowest[self.source.columns.stop - 1] = 0.0
+        self._lowest[self.beamline.columns.shares] = 0.0
 
     def cases(self, values: Array, settings: Array) -> Array:
         """The solver's cases. Either argument may have rows."""
