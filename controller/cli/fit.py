@@ -15,7 +15,6 @@ from beamwarden.models.arrays import RMS_PER_ENVELOPE
 from .options import add_config
 
 if TYPE_CHECKING:
-    from beamwarden.models.estimation.rows import Rows
     from beamwarden.models.estimation.table_findings import Estimate, Findings
 
 MICRO = 1e-6
@@ -47,21 +46,21 @@ def run(args: argparse.Namespace) -> None:
         raise InputError("\n".join([f"{args.file}: {error}", *rows.notes])) from None
 
     if args.json:
-        print(json.dumps(_as_json(rows, findings), allow_nan=False))
+        print(json.dumps(_as_json(findings), allow_nan=False))
         for warning in findings.warnings:
             print(f"WARNING: {warning}", file=sys.stderr)
     else:
-        _print_text(rows, findings)
+        _print_text(findings)
 
     if args.plot or not args.json:
         from beamwarden.controller.reports.fit import draw_fit
 
         plot = args.plot or Path(f"{args.file.resolve().stem}-fit.png")
-        draw_fit(config, rows, findings.fit, plot)
+        draw_fit(config, findings.rows, findings.fit, plot)
         print(f"Wrote {plot}", file=sys.stderr if args.json else sys.stdout)
 
 
-def _as_json(rows: "Rows", findings: "Findings") -> dict[str, Any]:
+def _as_json(findings: "Findings") -> dict[str, Any]:
     result: dict[str, Any] = {}
     for plane, twiss in findings.planes.items():
         for name in ("emittance", "beta", "alpha"):
@@ -71,15 +70,16 @@ def _as_json(rows: "Rows", findings: "Findings") -> dict[str, Any]:
         "suspects": findings.suspects,
         "left_out": findings.left_out,
         "warnings": findings.warnings,
-        "notes": rows.notes,
-        "rows": len(rows.labels),
+        "notes": findings.rows.notes,
+        "rows": len(findings.rows.labels),
         "noise": RMS_PER_ENVELOPE * findings.fit.noise.floor,
         "noise_share": findings.fit.noise.share,
         "noise_measured": findings.is_noise_measured,
     }
 
 
-def _print_text(rows: "Rows", findings: "Findings") -> None:
+def _print_text(findings: "Findings") -> None:
+    rows = findings.rows
     fit = findings.fit
     readings = np.count_nonzero(np.isfinite(rows.readings) & ~fit.wild)
     print(f"The beam at z = 0, from {readings} readings in {len(rows.labels)} rows (rms, geometric):")

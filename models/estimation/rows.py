@@ -48,6 +48,11 @@ class Rows(NamedTuple):
             beams=self.beams[chosen],
         )
 
+    def swapping(self, monitor: int) -> "Rows":
+        """With this monitor's planes exchanged."""
+        order = self.sensors.order_with({monitor})
+        return self._replace(readings=self.readings[:, order], scatter=self.scatter[:, order])
+
     def merged(self, groups: Sequence[Indices]) -> "Rows":
         """One row for each group of single readings: their median, which a wild one does not move."""
         with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # of a reading that none has

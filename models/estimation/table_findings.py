@@ -11,7 +11,7 @@ from beamwarden.models.arrays import RMS_PER_ENVELOPE, Array
 
 from .blocks import Part
 from .rows import Rows
-from .table_fit import TableFit, fit_rows, fringe_error
+from .table_fit import POOR_FIT, TableFit, fit_rows, fringe_error, swapped_monitor
 from .table_noise import LEAST_FREEDOM
 
 PLANES = "xy"
@@ -37,6 +37,7 @@ class Twiss(NamedTuple):
 class Findings(NamedTuple):
     """The lists hold sentences."""
 
+    rows: Rows  # as they were fitted
     fit: TableFit
     planes: dict[str, Twiss | None]  # None where the rows do not determine it
     suspects: list[str]
@@ -50,22 +51,34 @@ class Findings(NamedTuple):
 
 
 def find_beam(config: Config, rows: Rows) -> Findings:
-    """Raises `InputError` if the rows determine the beam in neither plane."""
+    """Raises `InputError` if the rows determine the beam in neither plane, or do not suit the line."""
     lacks = {plane: _lack_of_readings(rows, plane) for plane in PLANES}
     if all(lacks.values()):
         raise InputError(" ".join(lacks.values()))
 
     fit = fit_rows(config, rows)
+    suspects = []
+    if (monitor := swapped_monitor(config, rows, fit)) is not None:
+        suspects.append(f"{config.line.monitor_names[monitor]} has x and y swapped; the fit swaps them back.")
+        rows = rows.swapping(monitor)
+        fit = fit_rows(config, rows)
+    suspects += _suspects(fit)
+
+    if fit.is_poor and fit.noise.share > POOR_FIT:  # even wide beams are missed, so no error bar holds
+        raise InputError(" ".join(_doubts_about_the_model(fit, suspects)))
+
     fringe = fringe_error(config, rows, fit)
     planes = {plane: None if lacks[plane] else _twiss(fit, fringe, i) for i, plane in enumerate(PLANES)}
-    warnings = _doubts_about_the_model(fit) + [
+    warnings = _doubts_about_the_model(fit, suspects) + [
         lacks[plane] or f"These rows cannot determine the emittance, beta and alpha in {plane}: {ADVICE}."
         for plane, twiss in planes.items()
         if twiss is None
     ]
     if not any(planes.values()):
         raise InputError(" ".join(warnings))
-    return Findings(fit, planes, _suspects(fit), _left_out(config, rows, fit), warnings)
+    return Findings(
+        rows, fit, planes, [] if fit.is_poor else suspects, _left_out(config, rows, fit), warnings
+    )
 
 
 def reading_name(config: Config, rows: Rows, reading: int) -> str:
@@ -112,18 +125,17 @@ def _twiss(fit: TableFit, fringe: Array, plane: int) -> Twiss | None:
 
     # The readings tell the emittance's square, so its error bar is longer towards zero. That side is given.
     sigmas *= 2 / (1 + np.sqrt(1 - 2 * doubts[0]))
-    if fit.spare_readings >= LEAST_FREEDOM:  # as for Student's t: the noise is itself an estimate
-        sigmas *= np.sqrt(fit.spare_readings / (fit.spare_readings - 2))
     sigmas = np.hypot(sigmas, slopes @ fringe[columns])
     return Twiss(*map(Estimate, values.tolist(), sigmas.tolist()))
 
 
-def _doubts_about_the_model(fit: TableFit) -> list[str]:
+def _doubts_about_the_model(fit: TableFit, suspects: list[str]) -> list[str]:
     if not fit.is_poor:
         return []
     return [
         f"The model fits poorly: it misses the sizes by {fit.miss:.0%}, and leaves out {fit.wild_share:.0%}. "
-        "Unless the monitors are that noisy, check the units, the signs, the particle and the lattice."
+        "Unless the monitors are that noisy, check the units, the signs, the particle and the lattice.",
+        *(f"That poor fit assumes this, which is no more than a guess: {one}" for one in suspects),
     ]
 
 

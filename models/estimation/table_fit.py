@@ -17,9 +17,9 @@ from .causes import Causes
 from .parameters import Parameters
 from .review import Review
 from .rows import Rows
-from .stories import Ground, Stories, Story, Told
+from .stories import SWAP_COST, Ground, Stories, Story, Told
 from .table_noise import LEAST_FREEDOM, WILD_COST, NoiseLevel, Residuals, measure_noise, wild_limit
-from .unmeasured import guess_beam
+from .unmeasured import CURRENT, guess_beam
 
 HEALTHY = Story(Ground.UNMEASURED_BEAM)
 BEAM_COLUMNS = [0, 1, 2, 3, 5, 6]
@@ -36,8 +36,11 @@ GUESSES = 12  # from a part of the rows each, so that some are free of wild read
 TRIED_GUESSES = 2
 MOST_REVIEWS = 3
 KEENNESS = 3.0  # by which a search for faults understates the noise, which a fault would have inflated
-NEEDED_QUIETING = 0.7  # of the scatter. No model is exact: a fault that removes less only mops that up.
+NEEDED_QUIETING = 0.7  # of the scatter, that a fault may leave
+FAR_BEYOND = 9.0  # healthy spreads: many rows can drag a number there, even in a story without its fault
+OTHER_CURRENTS = (0.2, 5.0)  # times the config's
 
+EXCESS = 1.2  # over the config's noise: a fault that brings it below this leaves nothing to mop up
 WITNESSES = 3  # monitors. Fewer cannot tell a fault from their own errors, unless the fit is poor without it.
 POOR_FIT = 0.15  # rms miss, as a share of the size
 MOST_WILD = 0.25  # share of the sizes
@@ -82,12 +85,31 @@ def fit_rows(config: Config, rows: Rows) -> TableFit:
     """The config's beam and noise are only hints. Raises `InputError` if the model gives no numbers."""
     search = _Fitter(config, rows.only(rows.varied(SEARCH_ROWS)))
     with np.errstate(all="ignore"):  # a wild start may overflow; it then loses
-        best = search.with_needed_faults(search.healthy())
+        best = search.with_needed_faults(search.with_any_current(search.healthy()))
         if best and len(rows.labels) > SEARCH_ROWS:
             best = _Fitter(config, rows).settle(best.told.story, best.told.machine, best.noise)
     if best is None:
         raise InputError("the model gives no numbers at these settings; check their units, and the particle")
     return best
+
+
+def swapped_monitor(config: Config, rows: Rows, fit: TableFit) -> int | None:
+    """The monitor whose planes are evidently swapped, if there is one."""
+    sensors = rows.sensors
+    if len(sensors.of_monitor) < WITNESSES:
+        return None
+
+    def misfit(tried: Rows) -> float:
+        return float(np.nansum(np.log1p(np.square((tried.readings - fit.expected) / fit.errors))))
+
+    with np.errstate(all="ignore"):
+        monitor = min(sensors.of_monitor, key=lambda monitor: misfit(rows.swapping(monitor)))
+        if misfit(rows.swapping(monitor)) >= misfit(rows):
+            return None
+        fitter = _Fitter(config, rows.swapping(monitor))
+        rival = fitter.settle(fit.told.story, fit.told.machine, fit.noise)
+        is_better = rival and rival.cost + SWAP_COST < fit.cost and fitter.beats(rival, fit)
+    return monitor if is_better else None
 
 
 def fringe_error(config: Config, rows: Rows, fit: TableFit) -> Array:
@@ -119,6 +141,22 @@ class _Fitter:
         best = min(filter(None, rough), key=lambda one: self._robust_misfit(one.expected), default=None)
         return best and self.settle(HEALTHY, best.told.machine, self._rough)
 
+    def with_any_current(self, fit: TableFit | None) -> TableFit | None:
+        """Where the config's current leaves too much unexplained, it may be a guess too."""
+        if fit is None or not fit.told.machine[CURRENT] or self._excess(fit) < EXCESS:
+            return fit
+        story = HEALTHY._replace(
+            faults=frozenset(np.flatnonzero(fit.stories.causes.directions[:, CURRENT]).tolist())
+        )
+        best = fit
+        for factor in OTHER_CURRENTS:
+            start = fit.stories.nominal.mean.copy()
+            start[CURRENT] *= factor
+            rival = self.settle(story, start, self._rough)
+            if rival and rival.cost < best.cost and self.beats(rival, fit):
+                best = rival
+        return best
+
     def with_needed_faults(self, best: TableFit | None) -> TableFit | None:
         """Noise can excuse any misfit, so a fault is sought as if there were less, and then must earn it."""
         for _ in range(MOST_REVIEWS):
@@ -135,7 +173,7 @@ class _Fitter:
                 break
             story = HEALTHY._replace(faults=review.best.story.faults)
             rival = self.settle(story, review.best.machine, best.noise)
-            if rival is None or not self._beats(rival, best):
+            if rival is None or not self.beats(rival, best):
                 break
             best = self._without_idle_faults(rival)
         return best
@@ -166,16 +204,29 @@ class _Fitter:
         """With the same story, noise and wild readings."""
         return self._fit(fit.told.story, fit.told.machine, fit.noise, self._usable * ~fit.wild)
 
-    def _beats(self, rival: TableFit, simpler: TableFit) -> bool:
+    def beats(self, rival: TableFit, simpler: TableFit) -> bool:
+        """A fault must be likelier, and more: no model is exact, and some fault always mops a little up."""
         quieting = np.exp((rival.loudness - simpler.loudness) / (2 * self._present.sum()))
         frees_readings = rival.wild.sum() < simpler.wild.sum() / 2 - 1
-        return bool(rival.cost < simpler.cost and (quieting < NEEDED_QUIETING or frees_readings))
+        ends_excess = self._excess(rival) < EXCESS < self._excess(simpler)
+
+        causes = simpler.stories.causes
+        departures = np.abs(causes.departures(simpler.told.machine))
+        added = rival.told.story.faults - simpler.told.story.faults
+        is_admitted = any(departures[i] > FAR_BEYOND * causes.spread[i] for i in added)
+        is_needed = quieting < NEEDED_QUIETING or frees_readings or ends_excess or is_admitted
+        return bool(rival.cost < simpler.cost and is_needed)
+
+    def _excess(self, fit: TableFit) -> float:
+        """Its noise over the config's."""
+        configured = self._errors(NoiseLevel.of(self._rows.sensors), fit.expected)
+        return float(np.exp(np.nanmean(np.log(fit.errors / configured))))
 
     def _without_idle_faults(self, fit: TableFit) -> TableFit:
         for fault in sorted(fit.told.story.faults):
             story = HEALTHY._replace(faults=fit.told.story.faults - {fault})
             simpler = self.settle(story, fit.told.machine, fit.noise) if story.faults else None
-            if simpler and not self._beats(fit, simpler):
+            if simpler and not self.beats(fit, simpler):
                 fit = simpler
         return fit
 

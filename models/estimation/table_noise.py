@@ -52,7 +52,10 @@ class Residuals(NamedTuple):
 
 
 def measure_noise(residuals: Residuals, configured: NoiseLevel, typical_size: float) -> NoiseLevel:
-    """The likeliest. The config counts for little, and a wild reading for no more than a poor one."""
+    """The expected variances: a part that few residuals show stays large, as Student's t would have it.
+
+    The config counts for little, and a wild reading for no more than a poor one.
+    """
     every = 1 + len(residuals.misses) // MOST_RESIDUALS
     misses, expected, freedom, is_echoed = (one[::every] for one in residuals)
     floors, shares = (grid.ravel() for grid in np.meshgrid(typical_size * FLOORS, SHARES))
@@ -66,7 +69,7 @@ def measure_noise(residuals: Residuals, configured: NoiseLevel, typical_size: fl
     ) / CONFIG_DOUBT**2
 
     likelihood = np.exp((cost.min() - cost) / 2)
-    floor, share = np.exp(np.log([floors, shares]) @ likelihood / likelihood.sum())
+    floor, share = np.sqrt(np.square([floors, shares]) @ likelihood / likelihood.sum())
     return NoiseLevel(float(floor), float(share))
 
 

@@ -76,8 +76,41 @@ def test_error_bars_cover_the_truth_on_imperfect_machines(fit):
     assert np.mean(np.less(found, 0.5)) < 0.7
 
 
-def test_a_weak_supply_is_named(fit):
-    write_table(IMPERFECT, near_reference(load_config().line, 5, 0), weak="Q13")
+def test_a_monitor_with_swapped_planes_is_named(fit):
+    def swap(sizes):
+        sizes[:, :, 4] = sizes[:, ::-1, 4].copy()
+
+    truth = write_table(IMPERFECT, near_reference(load_config().line, 3, 0), spoil=swap)
+    result = fit("version: 1")
+    assert result["suspects"] == ["M05 has x and y swapped; the fit swaps them back."]
+    assert misses(result, truth).max() < 3
+
+
+def test_a_wrong_current_is_no_suspect(fit):
+    truth = write_table(IMPERFECT, near_reference(load_config().line, 3, 0))
+    result = fit("line: {source: {current: 1.5e-3}}")
+    assert result["suspects"] == []
+    assert misses(result, truth).max() < 3
+
+
+def test_sizes_in_the_wrong_unit_are_refused(fit):
+    write_table(IMPERFECT, near_reference(load_config().line, 2, 1))
+    Path("table.csv").write_text(Path("table.csv").read_text().replace("[mm]", "[um]"))
+    status, message = fit("version: 1")
+    assert status == 2
+    assert "check the units" in message
+
+
+def test_the_recording_and_the_run_log_of_a_real_daemon_are_fitted(fit):
+    stored = Path(__file__).parents[1] / "released" / "8fe84e2"
+    line = (stored / "proton.yaml").read_text(encoding="utf-8")
+    assert fit(line, str(stored / "recording.npz"))["emittance_x"] == pytest.approx(5e-6, rel=0.1)
+    assert fit(line, str(stored / "state"))["emittance_x"] == pytest.approx(5e-6, rel=0.25)
+
+
+@pytest.mark.parametrize("rows", [5, 20])
+def test_a_weak_supply_is_named(fit, rows):
+    write_table(IMPERFECT, near_reference(load_config().line, rows, 0), weak="Q13")
     (suspect,) = fit("version: 1")["suspects"]
     assert suspect.startswith("Q13 supply off by -")
     assert float(suspect.split()[4]) == pytest.approx(-30, abs=3)
