@@ -13,6 +13,7 @@ from .blocks import Part
 from .rows import Rows
 from .table_fit import POOR_FIT, TableFit, fit_rows, fringe_error, swapped_monitor
 from .table_noise import LEAST_FREEDOM
+from .unmeasured import CURRENT
 
 PLANES = "xy"
 LEAST_READINGS = 3  # in a plane: one for each of its numbers
@@ -64,7 +65,8 @@ def find_beam(config: Config, rows: Rows) -> Findings:
         fit = fit_rows(config, rows)
     suspects += _suspects(fit)
 
-    if fit.is_poor and fit.noise.share > POOR_FIT:  # even wide beams are missed, so no error bar holds
+    # No error bar holds if even wide beams are missed, or if the sizes leave no room for any space charge.
+    if fit.is_poor and (fit.noise.share > POOR_FIT or fit.told.machine[CURRENT] < 0):
         raise InputError(" ".join(_doubts_about_the_model(fit, suspects)))
 
     fringe = fringe_error(config, rows, fit)

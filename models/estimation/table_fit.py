@@ -37,7 +37,8 @@ TRIED_GUESSES = 2
 MOST_REVIEWS = 3
 KEENNESS = 3.0  # by which a search for faults understates the noise, which a fault would have inflated
 NEEDED_QUIETING = 0.7  # of the scatter, that a fault may leave
-FAR_BEYOND = 9.0  # healthy spreads: many rows can drag a number there, even in a story without its fault
+FAR_BEYOND = 9.0  # healthy spreads, of a large fault
+STRAIN = 20.0  # of cost, in bent tolerances
 OTHER_CURRENTS = (0.2, 5.0)  # times the config's
 
 EXCESS = 1.2  # over the config's noise: a fault that brings it below this leaves nothing to mop up
@@ -210,11 +211,13 @@ class _Fitter:
         frees_readings = rival.wild.sum() < simpler.wild.sum() / 2 - 1
         ends_excess = self._excess(rival) < EXCESS < self._excess(simpler)
 
-        causes = simpler.stories.causes
-        departures = np.abs(causes.departures(simpler.told.machine))
+        # A fit may hide a large fault by bending many tolerances, and then is no louder for it.
+        causes = rival.stories.causes
+        departures = np.abs(causes.departures(rival.told.machine))
         added = rival.told.story.faults - simpler.told.story.faults
-        is_admitted = any(departures[i] > FAR_BEYOND * causes.spread[i] for i in added)
-        is_needed = quieting < NEEDED_QUIETING or frees_readings or ends_excess or is_admitted
+        relief = (simpler.cost - simpler.loudness) - (rival.cost - rival.loudness)
+        ends_strain = relief > STRAIN and any(departures[i] > FAR_BEYOND * causes.spread[i] for i in added)
+        is_needed = quieting < NEEDED_QUIETING or frees_readings or ends_excess or ends_strain
         return bool(rival.cost < simpler.cost and is_needed)
 
     def _excess(self, fit: TableFit) -> float:

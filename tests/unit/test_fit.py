@@ -105,7 +105,8 @@ def test_the_recording_and_the_run_log_of_a_real_daemon_are_fitted(fit):
     stored = Path(__file__).parents[1] / "released" / "8fe84e2"
     line = (stored / "proton.yaml").read_text(encoding="utf-8")
     assert fit(line, str(stored / "recording.npz"))["emittance_x"] == pytest.approx(5e-6, rel=0.1)
-    assert fit(line, str(stored / "state"))["emittance_x"] == pytest.approx(5e-6, rel=0.25)
+    (suspect,) = fit(line, str(stored / "state"))["suspects"]
+    assert suspect.startswith("Q06 supply off by -1")
 
 
 @pytest.mark.parametrize("rows", [5, 20])
