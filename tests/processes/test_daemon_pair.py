@@ -1,6 +1,5 @@
 """The daemon with the shipped simulator: EPICS's own clients, outages, limits and the disk."""
 
-import itertools
 import json
 import resource
 import signal
@@ -186,19 +185,21 @@ def test_slow_supplies_limits_and_a_clean_stop(lab):
         "simulator: {ramp_rate: 0.01}\n"
         "limits: {magnets: {Q08: {locked: true}, Q07: {low: -0.65, high: -0.55, step: 0.02}}}\n"
     )
-    lab.start_ioc("--config", config, "--rate", 100, "--seed", 5)
+    lab.start_ioc("--config", config, "--rate", 100, "--seed", 5, *jumping_source(lab, every=30))
+    lab.put("SIM:SCENARIO", "none")
     lab.put("SIM:Q07:SP", -0.75)
     lab.put("SIM:SRC:X", 7.8)
     found = lab.get("SIM:QUADS:SP")
     lab.wait_for("SIM:Q07:RB", -0.75)
     daemon = lab.start_daemon("--config", config, "--mode", "auto")
-    lab.wait_for("BW:STEPS", lambda steps: steps > 5)
+    lab.wait_for("BW:STEPS", lambda steps: steps > 0)
+    lab.put("SIM:SCENARIO", "file")
+    lab.wait_for("BW:STEPS", lambda steps: steps > 60)
+    lab.put("SIM:SCENARIO", "none")
+    lab.put("SIM:SRC:X", 7.8)  # as in the first frame, with which the last are compared
     wait_until_it_rests(lab)
-    sizes = itertools.cycle([5.6, 7.8])  # mm; each change is a reason for a few more writes
-    while (steps := lab.get("BW:STEPS")) <= 60:
-        lab.put("SIM:SRC:X", next(sizes))
-        lab.wait_for("BW:STEPS", lambda now: now > steps)
-        wait_until_it_rests(lab)
+    lab.wait_for("BW:REWARD", lambda reward: reward > 0.95)
+    wait_until_it_rests(lab)
     restore(lab)
     assert (lab.get("SIM:QUADS:SP") == found).all()
     assert daemon.stop() == 0

@@ -44,6 +44,7 @@ def pair(module_lab):
 def test_the_sizes_are_shown_as_points_on_the_envelope(pair):
     pair.wait_for("BW:TWIN:FIT", "EXPLAINS")
     pair.wait_for("BW:TWIN:MISFIT", lambda misfit: 0.2 < misfit < 2)
+    pair.wait_for("BW:M03:YRMS", np.isfinite)  # the single sizes are updated less often than the fit
     assert pair.get("BW:M03:YRMS") == pytest.approx(pair.get("SIM:M03:YRMS"), rel=0.15)
     for plane in "XY":
         fitted = np.interp(
