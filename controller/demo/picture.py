@@ -78,6 +78,6 @@ def _draw_reward(axes: Axes, outcome: Outcome) -> None:
     axes.plot(untuned.reward, color=GREY, label=f"doing nothing: mean {untuned.reward.mean():.3f}")
     if untuned.loss.any():
         lost = np.where(untuned.loss, untuned.reward, np.nan)
-        axes.plot(lost, color=RED, label="doing nothing: beam on the wall")
+        axes.plot(lost, color=RED, label="doing nothing: lost")
     axes.set(title="Beam quality", xlabel="frame", ylabel="reward", ylim=(0, 1.02))
     legend_above(axes)

@@ -83,7 +83,7 @@ def _status(bw: str) -> Iterator[Widget]:
         (244, 116, "Reward (1 is best)", "REWARD", 20),
         (362, 60, "±", "REWARD:SIGMA", 15),
         (430, 156, "Score (under 1: familiar)", "SCORE", 20),
-        (594, 116, "Widest envelope", "PEAK", 20),
+        (594, 116, "Widest envelope", "PEAK", 17),
         (718, 70, "Beam loss", "LOSS", 20),
         (796, 416, "Suspect", "SUSPECT", 17),
     ):
