@@ -54,6 +54,7 @@ class TwinStore:
             return [self._start_afresh(f"is damaged ({error!r:.200})")]
 
         self._stored_revision = self._twin.revision
+        self._name_suspect()
         _log.info("the twin goes on from %s", self._file)
         return []
 
@@ -74,13 +75,17 @@ class TwinStore:
     def reset(self) -> None:
         """Forget the machine, on the disk too, and drop the plans that rest on what was known."""
         self._twin.reset()
-        self._perception.suspect = self._perception.suspects.first()
+        self._name_suspect()
         self._supervisor.resume()
         self._hand_over()
 
     @property
     def _is_in_doubt(self) -> bool:
         return self._perception.pairing.is_unanswered
+
+    def _name_suspect(self) -> None:
+        """Without beam, no frame would."""
+        self._perception.suspect = self._perception.suspects.first()
 
     def _start_afresh(self, cause: str) -> str:
         self._twin.reset()

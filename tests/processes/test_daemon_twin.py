@@ -47,9 +47,14 @@ def let_frames_pass(lab, frames):
 
 
 def start_daemon(lab):
+    """With the beam off at first. Returns it with its suspect of that time, which only its file can give."""
+    lab.put("SIM:BEAM:ON", 0)
     daemon = lab.start_daemon("--config", lab.folder / "config.yaml")
+    lab.wait_for("BW:STATE", "HOLD")
+    suspect = lab.get("BW:SUSPECT")
+    lab.put("SIM:BEAM:ON", 1)
     lab.wait_for("BW:STATE", "IDLE")
-    return daemon
+    return daemon, suspect
 
 
 def tune_until_at_rest(lab):
@@ -66,7 +71,7 @@ def shift(module_lab):
     scenario = lab.config(SCENARIO, "tally.yaml")
     lab.start_ioc("--config", config, "--seed", SEED, "--scenario", scenario, "--rate", 100)
 
-    daemon = start_daemon(lab)
+    daemon, _ = start_daemon(lab)
     tune_until_at_rest(lab)
     for gain in np.linspace(1, WEAK, 31):
         lab.put("SIM:Q13:GAIN", gain)
@@ -91,8 +96,10 @@ def restart(shift, module_lab):
         lab.put("SIM:Q13:GAIN", gain)
         lab.put("SIM:QUADS:SP", shift.setpoints)
         lab.wait_for("SIM:QUADS:RB", lambda readbacks: (readbacks == shift.setpoints).all())
-        daemons.append(start_daemon(lab))
-        return daemons[-1]
+        daemon, suspect = start_daemon(lab)
+        daemons.append(daemon)
+        assert suspect.startswith("Q13 supply off by -")
+        return daemon
 
     yield start
     for daemon in daemons:
@@ -118,8 +125,7 @@ def test_a_fault_that_was_made_up_for_costs_nothing_after_a_restart(module_lab, 
     log = read_run_log(lab.state_dir)
     settings = [*log.timeline.writes, lab.get("SIM:QUADS:SP")]
     assert min(true_reward(setting, WEAK) for setting in settings) > before - 0.01
-    (suspect,) = [event for event in log.events if event.kind == "suspect"]
-    assert suspect.time <= log.timeline.time[log.timeline.state == "IDLE"][1]
+    assert sum(event.kind == "suspect" for event in log.events) == 1  # it never wavered
 
 
 def test_the_operator_sees_that_it_rests_and_why(module_lab, restart):
