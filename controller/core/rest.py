@@ -88,6 +88,9 @@ class Rest:
         share = GOING_ON_SHARE if self.motion is Motion.MOVING else 1.0
         if self.gain.value > share * (self._move_cost + self.gain.sigma):
             return True
+        if self.gain.value < -self._move_cost:
+            self.stay(f"the move would lose {-self.gain.value:.4f} +/- {self.gain.sigma:.4f}")
+            return False
         against = "its uncertainty" if self.is_unsure else "the cost of moving"
         self.stay(f"the gain, {self.gain.value:.4f} +/- {self.gain.sigma:.4f}, does not exceed {against}")
         return False

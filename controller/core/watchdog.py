@@ -15,6 +15,7 @@ from .pulse_rate import PulseRate
 from .search import Search
 
 LOOK_FRAMES = 4  # between two questions to the twin while the beam is changing
+HARM_MARGINS = 3.0  # by which the policy's own setting may be worse than the present one
 RESTING_PATIENCE = Patience(seconds=2.0, least_frames=20)
 RESTING_SHARE = 0.35  # of the margin: a smaller shortfall adds up too, if it is there to stay
 
@@ -46,13 +47,15 @@ class Watchdog:
         self._has_news = False
 
         best = self._search.best_near(setpoints, steps=1)
-        own, attainable = self._search.steering.outlook(np.array([setpoints, best])).reward
+        wanted = self._limiter.reachable(setpoints, policy(seen.profile))
+        own, attainable, of_policy = self._search.steering.outlook(np.array([setpoints, best, wanted])).reward
         margin = self._settings.watchdog_margin * (RESTING_SHARE if rest.frames >= resting_frames else 1.0)
         is_poor = is_loss or attainable - own > margin
         if is_poor and not is_loss and np.array_equal(setpoints, self.left_by_es):
             gain = rest.weigh(setpoints, best)
             is_poor = gain.value - gain.sigma > RESTING_SHARE * margin
-        self._poor_frames = self._poor_frames + 1 if is_poor else 0
+        would_harm = of_policy < own - HARM_MARGINS * self._settings.watchdog_margin
+        self._poor_frames = self._poor_frames + 1 if is_poor or would_harm else 0
 
         patience = self._rate.frames(self._settings.watchdog_patience)
         if (
@@ -61,4 +64,8 @@ class Watchdog:
             patience = max(patience, 1 + math.ceil(((policy.high - policy.low) / self._limiter.step).max()))
         if self._poor_frames < patience:
             return ""
-        return "beam loss under RL" if is_loss else f"reward {own:.3f}, where the twin finds {attainable:.3f}"
+        if is_loss:
+            return "beam loss under RL"
+        if is_poor:
+            return f"reward {own:.3f}, where the twin finds {attainable:.3f}"
+        return f"the policy would take the reward from {own:.3f} to {of_policy:.3f}"

@@ -16,6 +16,7 @@ from .leverage import leverage
 from .margin import JumpWatch, Margin
 
 PULL = 9e-4  # penalty per squared beating away from the reference; settles what barely matters
+DAMPING = 0.01  # per squared beating of one step: what is not linear undoes a long step for little gain
 WALL_FILL = 0.75  # share of the aperture from which the beam is charged
 WALL_WEIGHT = 1.0  # on the excess, at each place
 SMOOTHING = 0.002  # an error's magnitude is rounded off below this
@@ -45,6 +46,25 @@ class _Response(NamedTuple):
     margin: Margin
 
 
+class _LocalCost(NamedTuple):
+    """The cost near one setting: a quadratic, and the magnitudes of some errors that are linear."""
+
+    hessian: Array
+    gradient: Array
+    errors: Array
+    response: Array  # (supplies, errors)
+
+    def smoothings(self) -> list[float]:
+        """Coarse first: an error that happens to be zero would otherwise pin the step."""
+        coarse = float(np.abs(self.errors).max(initial=0))
+        return [coarse, SMOOTHING, SMOOTHING] if coarse > SMOOTHING else [SMOOTHING]
+
+    def quadratic(self, change: Array, smoothing: float) -> tuple[Array, Array]:
+        """Each magnitude counts as the parabola that touches it after this change."""
+        weighted = self.response / (2 * np.maximum(np.abs(self.errors + change @ self.response), smoothing))
+        return self.hessian + weighted @ self.response.T, self.gradient + weighted @ self.errors
+
+
 class Steering:
     def __init__(self, config: Config, twin: Twin, goal: Goal) -> None:
         beamline = twin.beamline
@@ -54,6 +74,7 @@ class Steering:
         self.leverage = leverage(beamline)
         self.has_settled = False  # whether the last step was small
         self._pull = PULL * self.leverage**2
+        self._damping = np.diag(DAMPING * self.leverage**2)
         self._response: _Response | None = None
         self._margin: Margin | None = None  # of the last response
         self._places = np.union1d(goal.places, landmarks(config.line))
@@ -79,10 +100,13 @@ class Steering:
 
     def step(self, setting: Array, low: Array, high: Array) -> Array:
         """A better setting between `low` and `high`."""
-        hessian, gradient = self._quadratic(setting)
-        if not np.isfinite(hessian.sum() + gradient.sum()):
-            return setting
-        change = bounded_minimum(hessian, gradient, low - setting, high - setting)
+        local = self._local(setting)
+        change = np.zeros_like(setting)
+        for smoothing in local.smoothings():
+            hessian, gradient = local.quadratic(change, smoothing)
+            if not np.isfinite(hessian.sum() + gradient.sum()):
+                return setting
+            change = bounded_minimum(hessian + self._damping, gradient, low - setting, high - setting)
         size = math.sqrt(np.square(self.leverage * change).sum())
         self.has_settled = size < SETTLED_STEP
         if size < SMALL_STEP:
@@ -95,7 +119,7 @@ class Steering:
 
     def stiffness(self, setting: Array) -> Array:
         """The cost's second derivatives by the supplies."""
-        return self._quadratic(setting)[0]
+        return self._local(setting).quadratic(np.zeros_like(setting), SMOOTHING)[0]
 
     def _cost_of_wall(self, beams: Array) -> Array:
         excess = np.maximum(beams[:, :2] / self._aperture - self._allowed, 0)
@@ -105,8 +129,7 @@ class Steering:
     def _cost_of_margin(self, settings: Array) -> Array | float:
         return 0.0 if self._margin is None else np.square(self._margin.at(settings)).sum(axis=1)
 
-    def _quadratic(self, setting: Array) -> tuple[Array, Array]:
-        """The cost near this setting. A magnitude counts as the parabola that touches it there."""
+    def _local(self, setting: Array) -> _LocalCost:
         beam = self._twin.beamline.sample(self._twin.case(setting[None]), self._places)[0]
         response = self._response
         if response is None or np.abs(beam[:2] / response.beam[:2] - 1).max() > STALE_CHANGE:
@@ -114,10 +137,8 @@ class Steering:
             self._margin = response.margin
 
         errors = self._goal.errors(beam[:, self._of_goal])
-        weighted = response.absolute / (2 * np.maximum(np.abs(errors.absolute), SMOOTHING))
-        hessian = response.hessian + weighted @ response.absolute.T
-        gradient = weighted @ errors.absolute + response.squared @ errors.squared
-        gradient += self._pull * (setting - self._reference)
+        hessian = response.hessian.copy()
+        gradient = response.squared @ errors.squared + self._pull * (setting - self._reference)
         excess = beam[:2] / self._aperture - self._allowed
         if (near := excess > 0).any():
             wall = WALL_WEIGHT * response.fills[near]
@@ -127,7 +148,7 @@ class Steering:
             slopes = response.margin.slopes[tight]
             hessian += slopes.T @ slopes
             gradient += margin[tight] @ slopes
-        return hessian, gradient
+        return _LocalCost(hessian, gradient, errors.absolute, response.absolute)
 
     def _respond(self, setting: Array) -> _Response:
         twin = self._twin

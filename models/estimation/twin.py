@@ -159,7 +159,9 @@ class Twin(Tracker):
             self._note_changes()
             if self.trust is not Trust.EXPLAINS and self._is_unsettled:
                 self.review_soon()
-            if is_paired and (self.trust is not Trust.PUZZLED or is_steady[present].all()):
+            if is_paired and (
+                self.trust is not Trust.PUZZLED or self._is_unsettled or is_steady[present].all()
+            ):
                 self._keep(scaled, usable | is_steady)
                 self._go_on_reviewing()
 
@@ -177,7 +179,7 @@ class Twin(Tracker):
         self.story: Story | None = None  # None until the machine, as it is now, has been reviewed
         self._is_unsettled = False  # the machine has jumped, and no review has ended since
         self._steady_frames = 0
-        self._next_review = FIRST_REVIEW
+        self._next_review: int = FIRST_REVIEW
         self._review: Iterator[None] | None = None
         self.revision += 1
 

@@ -43,10 +43,10 @@ def _beam_in_plane(
     for one in measurements:
         own = (sensors.channel == columns[0]) & np.isfinite(one.variances)
         measured = sensors.from_noise_units(one.readings)
-        error_of_square = 2 * measured * sensors.noise(measured) * np.sqrt(one.variances)
+        error_of_square = 2 * measured * sensors.noise(measured) * np.sqrt(np.where(own, one.variances, 1.0))
         of_trials = sensors.from_noise_units(parameters.expect(trials, one.setting))
-        responses.append((np.square(of_trials) / error_of_square).T[own])
-        squares.append((np.square(measured) / error_of_square)[own])
+        responses.append((np.square(of_trials[:, own]) / error_of_square[own]).T)
+        squares.append(np.square(measured[own]) / error_of_square[own])
     design = np.concatenate(responses)
     if len(design) < len(trial_beams) or not np.isfinite(design).all():
         return None
