@@ -3,22 +3,14 @@
 import numpy as np
 from loops import arguments, line_config, play, run_all, scenario, step
 
-LONGEST_MOVE = 1.0  # m
+# isort: split
+from conditions import free_travel
+
 LARGEST_GAIN_ERROR = 0.3
 FRAMES = 900
 START, FULL, FADING, GONE = 100, 400, 550, 850
 SUDDEN_EVERY = 4  # draws
 COSTLY = 0.1  # of reward, that the full fault takes from doing nothing
-
-
-def free_travel(line, magnet):
-    """How far the magnet can move up and down the line before it meets something."""
-    start, end = magnet.entrance, magnet.end
-    others = [(m.entrance, m.end) for m in line.magnets if m is not magnet]
-    others += [(bend.start, bend.end) for bend in line.bends] + [(0, 0), (line.length, line.length)]
-    up = max(b for _, b in others if b <= start) - start
-    down = min(a for a, _ in others if a >= end) - end
-    return max(up, -LONGEST_MOVE), min(down, LONGEST_MOVE)
 
 
 def draw_fault(line, seed):

@@ -58,7 +58,7 @@ class Supervision(SectionWithWaits):
     probation_seconds: Seconds | None = 10
     probation_frames: Count = 600
     watchdog_margin: Annotated[float, Field(gt=0, le=1)] = 0.015
-    move_cost: Annotated[float, Field(ge=0, le=1)] = 0.001
+    move_cost: Annotated[float, Field(ge=0, le=1)] = 0.002
     priors: TwinPriors = TwinPriors()
     adaptation: Adapting = Adapting()
 

@@ -104,7 +104,7 @@ supervisor:
   handback_wait_seconds: 0.33  # under ES before a hand-back is tried; fourfold after each failure
   handback_wait_max_seconds: 21.33
   probation_seconds: 10 # a hand-back has failed if the policy loses control again within this
-  move_cost: 0.001      # of reward: the magnets rest unless a move gains this, beyond its uncertainty
+  move_cost: 0.002      # of reward: the magnets rest unless a move gains this, beyond its uncertainty
   priors:               # how far the twin expects a healthy machine to be from its model: standard deviations
     gain: 0.01            # share of a magnet's field
     position: 0.002       # of a magnet, along the line

@@ -2,6 +2,7 @@
 
 from collections import deque
 from enum import Enum, auto
+from itertools import pairwise
 from statistics import median
 from typing import NamedTuple
 
@@ -19,8 +20,9 @@ LOOKS = 7  # frames on which a setting is judged
 WORSE = 0.03  # of reward, beyond the noise: the readings alone tell it no better
 SIGMAS = 3.0
 MEDIAN_DEVIATION = 0.6745  # of a normal error, in standard deviations
-SUDDEN = 0.1  # fall of the reward that tells of a change of the machine, unless a move came with it
-SMALL_MOVE = 0.15  # beating
+SUDDEN_SHARE = 0.7  # of the fall, that must come in one frame to be blamed on the machine
+CHANGED = 0.1  # of reward, which ends a ban
+SMALL_MOVE = 0.05  # beating
 FIRST_BAN = Patience(seconds=0.25, least_frames=12)
 BACK_OFF = 4
 LONGEST_BACK_OFF = 4096
@@ -94,16 +96,14 @@ class Referee:
         return None
 
     def _try(self, setpoints: Array, lag: int) -> Ruling | None:
-        if self._has_fallen_by_itself():
-            self._looks = deque([self._looks[-1]], maxlen=LOOKS)
-            self._enter(Stage.WATCHING)
-            return None
         self._tried_settings.append(setpoints)
+        self._tried_looks.append(self._looks[-1])
         if self._frames < lag + LOOKS:
             return None
 
         reward, error = self._recent_reward()
-        if reward < self._start.reward - WORSE - SIGMAS * error:
+        fall = self._start.reward - reward
+        if fall > WORSE + SIGMAS * error and self._largest_fall_at_rest() < SUDDEN_SHARE * fall:
             self._tried_reward = reward
             self._enter(Stage.GOING_BACK)
             news = f"the readings show a reward of {reward:.2f} after a move, {self._start.reward:.2f} before"
@@ -114,12 +114,14 @@ class Referee:
         self._enter(Stage.WATCHING if np.array_equal(proven, setpoints) else Stage.TRYING)
         return None
 
-    def _has_fallen_by_itself(self) -> bool:
-        if len(self._looks) < 2:
-            return False
-        before, now = self._looks[-2], self._looks[-1]
-        beating = np.linalg.norm(self._leverage * (now.setting - before.setting))
-        return bool(beating < SMALL_MOVE and now.reward < min(before.reward, self._start.reward) - SUDDEN)
+    def _largest_fall_at_rest(self) -> float:
+        """From one frame of the trial to the next, where no move came with it: that was the machine's doing."""
+        falls = [
+            before.reward - after.reward
+            for before, after in pairwise(self._tried_looks)
+            if np.linalg.norm(self._leverage * (after.setting - before.setting)) < SMALL_MOVE
+        ]
+        return max(falls, default=0.0)
 
     def _go_back(self, setpoints: Array) -> Ruling:
         waypoint = next_waypoint(self._limiter, setpoints, self._start.setpoints)
@@ -145,7 +147,7 @@ class Referee:
         )
 
     def _ban(self) -> Ruling | None:
-        has_changed = all(abs(look.reward - self._start.reward) > SUDDEN for look in list(self._looks)[-2:])
+        has_changed = all(abs(look.reward - self._start.reward) > CHANGED for look in list(self._looks)[-2:])
         if has_changed:
             self._back_off = 1
         if has_changed or self._frames >= self._ban_frames:
@@ -164,3 +166,4 @@ class Referee:
         self.stage = stage
         self._frames = 0
         self._tried_settings: list[Array] = []
+        self._tried_looks = list(self._looks)[-1:]

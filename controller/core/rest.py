@@ -14,6 +14,7 @@ from .limiter import Limiter
 
 SIGMAS = float(os.environ.get("Z", 1.0))
 LOOK_FRAMES = 120  # between two looks for a gain, while nothing changes
+SETTLED_FRAMES = 60  # without a write, after which a move is a new one
 GOING_ON_SHARE = 0.3  # of what it takes to start a move, that it takes to finish one
 
 
@@ -51,7 +52,7 @@ class Rest:
     @property
     def is_unsure(self) -> bool:
         """The last move that was weighed would pay its cost, if its gain were certain."""
-        return self.gain.value > self._move_cost
+        return self.gain.value > self._cost_now()
 
     def look_again(self) -> None:
         """This frame's look, if one was due, does not count."""
@@ -73,7 +74,7 @@ class Rest:
             or self.motion is Motion.MOVING
             or self._frames_since_look >= LOOK_FRAMES
             or now[0] != then[0]
-            or abs(now[1] - then[1]) > self._move_cost / 2
+            or abs(now[1] - then[1]) > self._cost_now() / 2
             or bool((now[2] != then[2]).any())
         )
         if self.is_due:
@@ -85,8 +86,8 @@ class Rest:
         if self._is_outside_window(setting):
             return True
         self.gain = self.weigh(setting, target)
-        share = GOING_ON_SHARE if self.motion is Motion.MOVING else 1.0
-        if self.gain.value > share * (self._move_cost + self.gain.sigma):
+        doubt = self.gain.sigma * (GOING_ON_SHARE if self.motion is Motion.MOVING else 1.0)
+        if self.gain.value > self._cost_now() + doubt:
             return True
         if self.gain.value < -self._move_cost:
             self.stay(f"the move would lose {-self.gain.value:.4f} +/- {self.gain.sigma:.4f}")
@@ -100,8 +101,7 @@ class Rest:
         if self._is_outside_window(setting):
             return True
         self.gain = self.weigh(setting, target)
-        share = GOING_ON_SHARE if self.motion is Motion.MOVING else 1.0
-        if abs(self.gain.value) + self.gain.sigma > share * self._move_cost:
+        if abs(self.gain.value) + self.gain.sigma > self._cost_now():
             return True
         self.stay("the magnets are where the policy wants them")
         return False
@@ -121,6 +121,10 @@ class Rest:
         """No write is made, for this reason."""
         self.motion = Motion.RESTING
         self.reason = reason
+
+    def _cost_now(self) -> float:
+        """Waking the magnets costs in full. Going on with a move, or with following a drift, costs less."""
+        return self._move_cost * min(max(self.frames / SETTLED_FRAMES, GOING_ON_SHARE), 1.0)
 
     def _is_outside_window(self, setting: Array) -> bool:
         return bool((self._limiter.reachable(setting, setting) != setting).any())

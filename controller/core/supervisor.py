@@ -149,7 +149,9 @@ class Supervisor:
             return Advice(None, 1, reason)
         target = self.model.policy(seen.profile)
         return Advice(
-            self._towards(setpoints, target) if self.rest.matters(setpoints, target) else None, 1, reason
+            next_waypoint(self._limiter, setpoints, target) if self.rest.matters(setpoints, target) else None,
+            1,
+            reason,
         )
 
     def _refereed(self, seen: Assessment, setpoints: Array, *, is_shown: bool) -> Advice:
@@ -192,16 +194,9 @@ class Supervisor:
         if not self.rest.is_due:
             return None
         target = self.model.policy(seen.profile)
-        return self._towards(setpoints, target) if self.rest.is_worth(setpoints, target) else None
-
-    def _towards(self, setpoints: Array, target: Array) -> Array:
-        """From outside the policy's range, as after a change of model, the way to its setting is straight."""
-        policy = self.model.policy
-        step = self._limiter.step
-        if ((setpoints < policy.low - step) | (setpoints > policy.high + step)).any():
-            waypoint = next_waypoint(self._limiter, setpoints, target)
-            return target if waypoint is None else waypoint
-        return target
+        return (
+            next_waypoint(self._limiter, setpoints, target) if self.rest.is_worth(setpoints, target) else None
+        )
 
     def _switch(self, seen: Assessment, setpoints: Array, forced_beta: int | None) -> str:
         """Set beta for this frame, but for a hand-back. Returns the reason for a change."""

@@ -13,4 +13,6 @@ def next_waypoint(limiter: Limiter, setpoints: Array, goal: Array) -> Array | No
     """One step that keeps every magnet's limit; None once there."""
     goal = limiter.reachable(setpoints, goal)
     steps = float((np.abs(goal - setpoints) / limiter.step).max())
-    return None if steps < ARRIVED else setpoints + (goal - setpoints) / max(1.0, steps)
+    if steps < ARRIVED:
+        return None
+    return goal if steps <= 1 else setpoints + (goal - setpoints) / steps

@@ -15,8 +15,9 @@ from .causes import Causes
 from .fit import Fit
 
 MEMORY = 0.92  # per frame, of the running score
-EVIDENCE = 14.0  # fall in chi-square that frees a cause
-KNOWN_BONUS = 8.0  # for a cause that has moved before
+EVIDENCE = 20.0  # fall in chi-square that frees a cause; chance must seldom wake the magnets
+KNOWN_BONUS = 7.0  # for a cause that has moved before, and again for one that is still moving
+MOVING_SPREADS = 0.05  # of process noise in a frame
 RARE_HANDICAP = 3.0  # for a cause that seldom drifts
 LIKELY_LAG = 4.0  # healthy spreads by which the twin may trail a drift when it is noticed
 AGILITY_SHARE = 0.05  # of the squared lag, added to the process noise
@@ -59,7 +60,7 @@ class DriftTest:
         score = MEMORY * drift.score + fit.pull @ effects
         variance = MEMORY**2 * drift.variance + ((fit.precision @ effects) * effects).sum(axis=0)
         agility = CALMING * drift.agility * (drift.agility > self._negligible)
-        if (np.square(score) <= (EVIDENCE - KNOWN_BONUS) * variance).all():
+        if (np.square(score) <= (EVIDENCE - 2 * KNOWN_BONUS) * variance).all():
             return Drift(score, variance, agility), None
 
         departures = np.abs(causes.departures(fit.mean))
@@ -67,6 +68,7 @@ class DriftTest:
         evidence = (
             np.square(score) / (variance + 1 / likely)
             + KNOWN_BONUS * self.has_moved(fit.mean)
+            + KNOWN_BONUS * (agility > np.square(MOVING_SPREADS * causes.spread))
             - self._handicap
         )
         chosen = int(evidence.argmax())

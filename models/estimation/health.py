@@ -12,6 +12,7 @@ FIRST_INTERVAL = 40.0  # frames; the pace assumed of a monitor that has read onl
 SILENT_INTERVALS = 3
 RARE_WILD = 0.001  # share of a sound monitor's readings
 WILD_MEMORY = 0.995  # per reading
+MISSED_WILD = 8.0  # that were due at its share and did not come: the monitor has been mended
 SPIKING_FROM = 0.012  # share of wild readings: three in quick succession
 SPIKING_UNTIL = 0.002
 UNUSABLE_FROM = 0.5
@@ -42,6 +43,7 @@ class Watch:
         self._interval = np.full(count, FIRST_INTERVAL)
         self._repeats = np.zeros(count, dtype=bool)  # whether the last value was the one before
         self._wild_share = np.zeros(count)
+        self._tame_run = np.zeros(count, dtype=int)  # readings since the last wild one
         self._is_spiking = np.zeros(count, dtype=bool)
 
     def fresh(self, readings: Array) -> Mask:
@@ -72,9 +74,12 @@ class Watch:
         if wild is None and not self._wild_share.any():
             return
         self._wild_share[present] *= WILD_MEMORY
+        self._tame_run += present
         self._wild_share[self._wild_share < RARE_WILD / 10] = 0.0
+        self._wild_share[self._wild_share * self._tame_run > MISSED_WILD] = 0.0
         if wild is not None:
             self._wild_share[wild] += 1 - WILD_MEMORY
+            self._tame_run[wild] = 0
         self._is_spiking = self._wild_share > np.where(self._is_spiking, SPIKING_UNTIL, SPIKING_FROM)
 
     def forgive(self) -> None:

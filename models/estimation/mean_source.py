@@ -11,7 +11,8 @@ CAUTION = 14.0  # a miss of the present source counts this many times its hits: 
 DISTRUST_FROM = 5.0
 MOST_DISTRUST = 14.0
 FORGIVING = 0.998  # per frame
-UNSEEN = 30.0  # squared change of the readings, over their variances, that tells nothing
+CLEAR_LEAD = 0.35  # of the two misses together, by which one forecast must be better to score
+UNSEEN = 60.0  # squared change of the readings, over their variances, that tells nothing
 LASTING_FRAMES = 12  # in a row in which the present source is plainly the better forecast
 FIRST_WEIGHT = 30  # frames that a lasting source counts for in the mean
 LONGEST_MEAN = 300  # frames
@@ -39,11 +40,12 @@ class MeanSource:
         lead = float(misses[1] - misses[0]) / (float(misses.sum()) + UNSEEN) if self._weight else 0.0
         if not np.isfinite(lead):
             return
+        lead *= abs(lead) > CLEAR_LEAD
         distrust = FORGIVING * self._distrust - (lead if lead > 0 else CAUTION * lead)
         self._distrust = min(max(distrust, 0.0), MOST_DISTRUST)
         self._present = present
 
-        self._frames_ahead = self._frames_ahead + 1 if lead > 0.5 else 0
+        self._frames_ahead = self._frames_ahead + 1 if lead > 0 else 0
         if self._frames_ahead >= LASTING_FRAMES:
             self._mean = present
             self._weight = FIRST_WEIGHT

@@ -14,6 +14,7 @@ MOST_MEASUREMENTS = 20  # of the healthy machine, and again of the present one
 PROTECTED = 4  # the newest, which are never dropped for room
 AMPLE_FRAMES = 30  # more would not make a measurement better than the model
 SAME_SETTING = 6.0  # squared change of all the readings, over their variances
+FAR_ERROR = 0.015  # of the difference between two readings of one monitor
 SURE_FRAMES = 8  # a shorter measurement just before a change may show its beginning
 
 
@@ -92,6 +93,20 @@ class Memory(NamedTuple):
         return Memory(
             self.sensors, _bounded((*self.healthy, *kept)) if kept else self.healthy, beam=self.beam + 1
         )
+
+
+def about_newest(measurements: tuple[Measurement, ...]) -> tuple[Measurement, ...]:
+    """The model's errors grow with the beam's distance from the newest, so a far measurement counts less."""
+    if not measurements:
+        return ()
+    newest = measurements[-1]
+    is_read = np.isfinite(newest.variances)
+    return tuple(
+        one._replace(
+            variances=one.variances + np.square(FAR_ERROR * (one.readings - newest.readings)) * is_read
+        )
+        for one in measurements
+    )
 
 
 def _bounded(measurements: tuple[Measurement, ...]) -> tuple[Measurement, ...]:

@@ -15,7 +15,7 @@ from .belief import Belief
 from .blocks import Part
 from .fit import Observation, surprise_limit
 from .mean_source import MeanSource
-from .memory import Memory
+from .memory import Memory, about_newest
 from .noise import RISE_FRAMES, Change, NoiseMeter
 from .review import Review
 from .stories import Ground, Stories, Story, Told
@@ -59,6 +59,7 @@ class Twin(Tracker):
         self.noise = NoiseMeter(
             len(self.sensors), self._source_response, self.sensors.model_variances(self.linear.expected)
         )
+        self._faults: tuple[frozenset[int], ...] = (frozenset(), frozenset())  # and swaps, of the last story
         self.revision = 0  # rises whenever a review, a jump or a reset has changed what is known
         self.reset()
 
@@ -121,7 +122,7 @@ class Twin(Tracker):
         memory = Memory(self.sensors, stored.healthy, stored.recent, beam=beam)
         self._memory = memory
         if stored.recent:
-            review = Review(self._stories(), stored.recent)
+            review = Review(self._stories(), about_newest(stored.recent))
             deque(review.fits(stored.machine, stored.swapped, stored.ground), maxlen=0)
             if (told := review.best) and told.explains:
                 self._start_from(self._with_any_source(self._belief_of(told)), memory, told.story.ground)
@@ -265,13 +266,15 @@ class Twin(Tracker):
 
     def _reviewed(self) -> Iterator[None]:
         stories = self._stories()
-        review = Review(stories, self._memory.recent)
+        review = Review(stories, about_newest(self._memory.recent))
         ground = self._ground if self._ground is Ground.UNMEASURED_BEAM else stories.grounds[0]
         yield from review.fits(self.belief.mean, self._swapped(), ground)
 
         self._is_unsettled = False
         recent = self._memory.recent  # frames have come in meanwhile
-        if (best := review.best) is None or (told := stories.tell(best.story, recent, best.machine)) is None:
+        if (best := review.best) is None or (
+            told := stories.tell(best.story, about_newest(recent), best.machine)
+        ) is None:
             return
         misfits = told.fit.misfits / [surprise_limit(one.reading_count) for one in recent]
         if misfits.max() < 1:
@@ -282,9 +285,10 @@ class Twin(Tracker):
 
     def _adopt(self, told: Told, *, is_new: bool) -> None:
         belief = self._belief_of(told)
-        if is_new:
+        if told.story[1:] != self._faults:
+            self._faults = told.story[1:]
             self.watch.forgive()
-        else:
+        if not is_new:
             belief = belief._replace(drift=self.belief.drift.unscored())
         if self.jitter_covariance is not None:  # the mean of a jittering source is only so well known
             belief = belief._replace(
@@ -308,7 +312,7 @@ class Twin(Tracker):
         if healthy is not self._baseline[0]:
             nominal = Prior.of(self.parameters, self.parameters.nominal, self.parameters.prior)
             fit = (
-                fit_measurements(self.parameters, nominal, healthy, self.healthy_belief.mean)
+                fit_measurements(self.parameters, nominal, about_newest(healthy), self.healthy_belief.mean)
                 if healthy
                 else None
             )

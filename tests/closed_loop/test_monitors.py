@@ -109,7 +109,8 @@ def test_too_few_monitors_hold_and_are_named_until_they_return():
     assert decisions[-1].message.endswith("missing M04, M05, M06, M07, M08, M09, M10")
     assert writes(decisions[12:]) == 0
     loop.spoil = lambda frame: frame
-    assert loop.run(10)[1][-1].write is not None
+    loop.plant.source[0] *= 1.2
+    assert writes(loop.run(10)[1]) > 0
 
 
 @pytest.mark.parametrize("controller", ["es", "twin"])
@@ -120,6 +121,7 @@ def test_frames_without_any_reading_move_nothing_and_leave_no_trace(controller):
     assert writes(loop.run(8)[1]) == 0
     before = loop.plant.setpoints
     loop.spoil = lambda frame: frame
+    loop.plant.source[0] *= 1.2
     loop.run(10)
     assert (loop.plant.setpoints != before).any()
 
@@ -149,8 +151,8 @@ def test_a_lag_is_measured_and_a_moving_magnet_followed(lag):
 
 
 def test_while_the_lag_is_unknown_it_moves_and_waits():
-    _, decisions = Spoiled(line_config(lag=4)).run(6)
-    assert [decision.write is not None for decision in decisions] == [True, *[False] * 4, True]
+    written = [decision.write is not None for decision in Spoiled(line_config(lag=4)).run(20)[1]]
+    assert written[written.index(True) :][:6] == [True, *[False] * 4, True]
 
 
 def test_a_lag_that_is_too_long_to_measure_is_a_fault_until_it_is_set():
@@ -193,6 +195,7 @@ def test_a_frozen_fit_with_fresh_noise_stops_the_writing(config, controller):
     loop.run(30)
     bystander = ClosedLoop(config, MODEL, "es", seed=5)
     bystander.plant.setpoints = bystander.plant.readbacks = loop.plant.setpoints
+    bystander.plant.source[0] *= 1.1  # a reason to move
     loop.spoil = lambda frame: replace(
         bystander.frame_of(bystander.plant.pulse()), count=frame.count, readbacks=frame.readbacks
     )
@@ -213,6 +216,7 @@ def test_a_replay_and_a_missing_beam_hold(config):
     assert {decision.state for decision in decisions[19:]} == {State.HOLD}
 
     loop.spoil = lambda frame: frame
+    loop.plant.source[0] *= 1.2
     assert writes(loop.run(10)[1]) > 0
     frozen = loop.frame_of(loop.plant.pulse()).measured
     loop.spoil = lambda frame: replace(frame, **{key: frozen})
@@ -245,8 +249,11 @@ def test_es_runs_on_the_measurements_while_the_twin_explains_nothing():
     loop.run(40)
     scallops = 1 + 0.2 * np.outer([1, -1, 0, 0], np.sin(np.linspace(0, 40 * np.pi, 4000)))
     loop.spoil = lambda frame: replace(frame, profile=frame.profile * scallops ** np.cos(0.4 * frame.count))
-    verdicts, _ = loop.run(40)
-    assert loop.core.supervisor.guide is Guide.MEASUREMENTS
+    verdicts = []
+    while loop.core.supervisor.guide is not Guide.MEASUREMENTS:
+        verdicts += loop.run(1)[0]
+        assert len(verdicts) < 60
+    verdicts += loop.run(10)[0]
     assert loop.perception.suspect.diagnosis.kind == "unknown"
     assert not any(verdict.is_loss for verdict in verdicts)
     loop.spoil = lambda frame: frame

@@ -53,7 +53,9 @@ def test_a_setting_of_the_policy_leaves_room_for_any_other_familiar_beam():
 
 def test_each_write_is_the_policys_until_es_takes_over_in_the_frame_of_the_fault():
     loop = ClosedLoop(CONFIG, MODEL, seed=1)
-    decision = decide(loop, 8)
+    decide(loop, 8)
+    loop.plant.source[0] *= 1.1
+    decision = decide(loop, 2)
     assert (decision.state, loop.core.supervisor.guide) == (State.RL, Guide.NONE)
     np.testing.assert_array_equal(decision.write, MODEL.policy(decision.assessment.profile))
     loop.plant.displacements[5] = 0.2
