@@ -22,7 +22,6 @@ SIGMAS = 3.0
 MEDIAN_DEVIATION = 0.6745  # of a normal error, in standard deviations
 SUDDEN_SHARE = 0.7  # of the fall, that must come in one frame to be blamed on the machine
 CHANGED = 0.1  # of reward, which ends a ban
-SMALL_MOVE = 0.05  # beating
 FIRST_BAN = Patience(seconds=0.25, least_frames=12)
 BACK_OFF = 4
 LONGEST_BACK_OFF = 4096
@@ -49,9 +48,8 @@ class _Start(NamedTuple):
 
 
 class Referee:
-    def __init__(self, limiter: Limiter, leverage: Array, rate: PulseRate) -> None:
+    def __init__(self, limiter: Limiter, rate: PulseRate) -> None:
         self._limiter = limiter
-        self._leverage = leverage
         self._rate = rate
         self._looks: deque[Look] = deque(maxlen=LOOKS)
         self.restart()
@@ -103,7 +101,7 @@ class Referee:
 
         reward, error = self._recent_reward()
         fall = self._start.reward - reward
-        if fall > WORSE + SIGMAS * error and self._largest_fall_at_rest() < SUDDEN_SHARE * fall:
+        if fall > WORSE + SIGMAS * error and self._largest_fall_by_itself() < SUDDEN_SHARE * fall:
             self._tried_reward = reward
             self._enter(Stage.GOING_BACK)
             news = f"the readings show a reward of {reward:.2f} after a move, {self._start.reward:.2f} before"
@@ -114,12 +112,12 @@ class Referee:
         self._enter(Stage.WATCHING if np.array_equal(proven, setpoints) else Stage.TRYING)
         return None
 
-    def _largest_fall_at_rest(self) -> float:
-        """From one frame of the trial to the next, where no move came with it: that was the machine's doing."""
+    def _largest_fall_by_itself(self) -> float:
+        """From one frame of the trial to the next, where the beam changed by more than a move could do."""
         falls = [
             before.reward - after.reward
             for before, after in pairwise(self._tried_looks)
-            if np.linalg.norm(self._leverage * (after.setting - before.setting)) < SMALL_MOVE
+            if after.view.is_beyond_move(after.beam - before.beam, after.setting - before.setting)
         ]
         return max(falls, default=0.0)
 

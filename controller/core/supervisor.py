@@ -49,7 +49,7 @@ class Supervisor:
         self._rate = rate
         self._search = Search(config, self.perception, limiter)
         self.rest = self._search.rest
-        self._referee = Referee(limiter, self._search.steering.leverage, rate)
+        self._referee = Referee(limiter, rate)
         self._watchdog = Watchdog(self._settings, self._search, limiter, rate)
         self._handback = Handback(self._settings, self.perception.twin, self._search.steering, limiter, rate)
         self._guard = Guard(config, limiter, rate)

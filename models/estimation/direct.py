@@ -16,6 +16,7 @@ from .parameters import Parameters
 
 FAULT_SPREADS = 10.0  # of a magnet's gain or position: a fault is likelier than a healthy machine here
 WILD_SIGMAS = 12.0
+BEYOND_MOVE = 3.0  # times the nominal response
 OLDEST_READING = 10  # frames
 
 
@@ -34,8 +35,11 @@ class DirectView:
             len(self._sensors), np.nan
         )  # each monitor's last reading, unless it is old
         self._ages = np.full(len(self._sensors), OLDEST_READING)
+        self._design, by_case = parameters.beamline.linearise(parameters.beamline.nominal_case, places)
+        by_case = by_case.reshape(-1, parameters.case_size)
+        self._by_setting = parameters.by_setting(by_case, parameters.nominal)
         if self._sensors.of_monitor:
-            self._prepare_for_monitors(parameters, places)
+            self._prepare_for_monitors(parameters, parameters.by_values(by_case, self._reference))
 
     def note(self, readings: Array, usable: Mask) -> None:
         """Call for each frame, with the readings that are neither absent nor wild."""
@@ -63,6 +67,11 @@ class DirectView:
         reward = float(self._goal.errors(beam).reward())
         return Verdict(reward, float(beam[:2].max()), float((beam[:2] / self._aperture).max()))
 
+    def is_beyond_move(self, change: Array, move: Array) -> bool:
+        """Whether the beam has changed by far more than this move would change the nominal one."""
+        of_move = (self._by_setting @ move).reshape(CHANNELS, -1)
+        return bool(np.linalg.norm(change[:2]) > BEYOND_MOVE * np.linalg.norm(of_move[:2]))
+
     def wild_sample(self, profile: Array) -> str:
         """Names a sample whose size leaps from its neighbour's against the slope, if there is one."""
         slopes = profile[2:]
@@ -75,15 +84,10 @@ class DirectView:
         sample = step + 1 if is_first_of_two or step + 1 == leaps.shape[1] else step
         return f"{'XY'[plane]} sample {sample} is wild"
 
-    def _prepare_for_monitors(self, parameters: Parameters, places: Array) -> None:
+    def _prepare_for_monitors(self, parameters: Parameters, by_values: Array) -> None:
         self._linear = parameters.linearise(parameters.nominal, self._reference)
-        self._design, slopes = parameters.beamline.linearise(parameters.beamline.nominal_case, places)
-        slopes = slopes.reshape(-1, parameters.case_size)
-        self._by_setting = parameters.by_setting(slopes, parameters.nominal)
-        slopes = parameters.by_values(slopes, self._reference)
-
         widths = np.ones_like(parameters.nominal)
         widths[parameters.gains.columns] = widths[parameters.shifts.columns] = FAULT_SPREADS
         spread = self._linear.by_values @ (parameters.prior * np.outer(widths, widths))
         self._spread = spread @ self._linear.by_values.T + np.eye(len(spread))
-        self._covariance = slopes @ spread[:, : parameters.case_size].T
+        self._covariance = by_values @ spread[:, : parameters.case_size].T

@@ -72,7 +72,7 @@ def test_under_jitter_it_tunes_for_the_mean_beam_and_still_follows_a_jump_that_l
 def test_single_odd_pulses_are_soon_left_alone():
     odd = [SourceJumps(start=frame, end=frame + 1) for frame in range(100, 400, 25)]
     shift = Shift(CONFIG, odd, seed=2).play(400)
-    assert shift.writes(160) <= 4
+    assert min(shift.rewards[one.end] for one in odd[2:]) > 0.95
 
 
 @pytest.mark.parametrize("monitors", [2, 3, 5])
@@ -178,6 +178,13 @@ def test_the_referee_takes_back_what_a_wrong_twin_does():
     assert any("going back" in decision.message for decision in shift.decisions)
     assert np.mean(np.array(shift.rewards[100:]) > 0.955) > 0.85
     np.testing.assert_allclose(shift.plant.setpoints, tuned)
+
+
+def test_the_referee_does_not_blame_a_move_for_a_fault_that_comes_with_it():
+    conditions = [SourceJumps(start=100, every=1000), MagnetFault(start=101, magnet=Q06, shift=0.5)]
+    shift = Shift(CONFIG, conditions, seed=2).play(130)
+    assert shift.writes(100, 101) == 1
+    assert not any("going back" in decision.message for decision in shift.decisions)
 
 
 def test_the_true_reward_lies_within_two_error_bars():

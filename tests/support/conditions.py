@@ -1,4 +1,4 @@
-"""Ordinary conditions of a real line, played against the core in one process, beside the same machine left alone."""
+"""Ordinary conditions of a real line, played against the core, beside the same machine left alone."""
 
 from dataclasses import dataclass, field, replace
 
@@ -24,7 +24,7 @@ class Condition:
     end: int = FOR_GOOD
 
     def change(self, frame, plant, rng):
-        """The machine, before each pulse of the run. The plant is healthy when the first condition gets it."""
+        """The machine, before each pulse. The first condition gets a healthy one."""
 
     def spoil(self, sizes, rng):
         """The monitors' sizes, while it holds."""
