@@ -40,7 +40,7 @@ def longest_gap(output, name):
 def soak(lab, frames):
     config = "--config", lab.config(MONITORS_FILE.read_text() + "controller: {log_megabytes: 20}")
     processes = {
-        "IOC": lab.start_ioc(*config, "--rate", 0, "--seed", 103, "--scenario", "moving-magnet"),
+        "IOC": lab.start_ioc(*config, "--rate", 300, "--seed", 103, "--scenario", "moving-magnet"),
         "daemon": lab.start_daemon(*config, "--mode", "AUTO"),
     }
     live = lab.start("camonitor", "-w", 30, "-tc", *LIVE)

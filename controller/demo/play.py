@@ -1,6 +1,5 @@
 """The course of the demo: start the pair, play the scenario, stop, and sum up."""
 
-import math
 import os
 import signal
 import threading
@@ -20,6 +19,7 @@ from .watch import SCENARIO, Watch
 
 SEED = 0
 START_SECONDS = 300  # the first start compiles the solver
+FULL_SPEED = 150.0  # frames a second
 OVERTIME = 1.3  # of the nominal time: a slow computer ends the play early rather than late
 REFRESH_SECONDS = 0.1
 
@@ -44,6 +44,7 @@ def play_demo(
 
     addresses = [f"{LOOPBACK}:{port}" for port in (ioc_port, daemon_port)]
     shared = ["--config", config_file] if config_file else []
+    rate = rate or FULL_SPEED  # the simulator's own 0 waits for puts, and resting magnets get none
     ioc = [*shared, "--port", ioc_port, "--rate", rate, "--seed", SEED]
     daemon = ["run", *shared, "--port", daemon_port, "--state-dir", (out / "state").absolute()]
     interrupted = threading.Event()
@@ -96,7 +97,7 @@ def _follow(
     display: Child | None,
     interrupted: threading.Event,
 ) -> None:
-    deadline = time.monotonic() + (OVERTIME * frames / rate if rate else math.inf)
+    deadline = time.monotonic() + OVERTIME * frames / rate
     with LiveStatus(watch, frames) as status:
         while watch.frames_played <= frames and time.monotonic() < deadline:
             if interrupted.wait(REFRESH_SECONDS):

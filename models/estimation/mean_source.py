@@ -12,8 +12,8 @@ DISTRUST_FROM = 5.0
 MOST_DISTRUST = 14.0
 FORGIVING = 0.998  # per frame
 CLEAR_LEAD = 0.35  # of the two misses together, by which one forecast must be better to score
-UNSEEN = 60.0  # squared change of the readings, over their variances, that tells nothing
-LASTING_FRAMES = 12  # in a row in which the present source is plainly the better forecast
+UNSEEN = 100.0  # squared change of the readings, over their variances, that tells nothing
+LASTING_FRAMES = 12  # in a row, in which the present source must lead
 FIRST_WEIGHT = 30  # frames that a lasting source counts for in the mean
 LONGEST_MEAN = 300  # frames
 
@@ -49,7 +49,6 @@ class MeanSource:
         if self._frames_ahead >= LASTING_FRAMES:
             self._mean = present
             self._weight = FIRST_WEIGHT
-            self._distrust = min(self._distrust, DISTRUST_FROM / 2)
         else:
             self._weight = min(self._weight + 1, LONGEST_MEAN)
             self._mean = self._mean + (pulse - self._mean) / self._weight

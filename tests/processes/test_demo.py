@@ -44,7 +44,7 @@ def result(output, row):
 
 @pytest.mark.timeout(600)
 def test_the_whole_demo_beats_doing_nothing(lab):
-    demo, children = start_demo(lab, "--rate", 60, "--out", "my results")
+    demo, children = start_demo(lab, "--rate", 0, "--out", "my results")
     assert demo.wait(540) == 0, demo.output
     assert len(children) == 2
     assert not running(children)
