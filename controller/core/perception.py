@@ -59,6 +59,7 @@ class Perception:
         self._scatter = Scatter(self.twin)
         self._direct = DirectView(config, self.twin.parameters, self.judge.goal)
         self.look = Look(self._direct, np.empty(0), np.empty(0), self.twin.setting)  # the last frame's
+        self.tuned_reward = 0.0  # of the beam to tune for, on the twin's best fit
         self.frames = 0
 
     @property
@@ -96,9 +97,12 @@ class Perception:
     def judge_pulse(self, profile: Array) -> tuple[Verdict, Estimate]:
         """The last pulse's verdict and reward. `profile` is that of the beam to tune for."""
         twin = self.twin
-        if twin.pulse_values is not twin.values:
-            profile = twin.beamline.profile(twin.parameters.cases(twin.pulse_values, twin.setting))
         verdict = self.judge(profile)
+        self.tuned_reward = verdict.reward
+        if twin.pulse_values is not twin.values:
+            verdict = self.judge(
+                twin.beamline.profile(twin.parameters.cases(twin.pulse_values, twin.setting))
+            )
         if self.is_explained:
             return verdict, self.prospects.reward(verdict.reward)
         measured = self.look.verdict

@@ -96,6 +96,10 @@ class Rest:
         self.stay(f"the gain, {self.gain.value:.4f} +/- {self.gain.sigma:.4f}, does not exceed {against}")
         return False
 
+    def is_no_better_than(self, setting: Array, home: Array) -> bool:
+        """Whether doing nothing is expected to have been better. Going back needs no more proof than that."""
+        return self.weigh(setting, home).value > self._move_cost
+
     def matters(self, setting: Array, target: Array) -> bool:
         """Whether the move would change the reward, for better or worse: the test in mode RL."""
         if self._is_outside_window(setting):

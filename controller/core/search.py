@@ -22,6 +22,7 @@ SMOOTHING = 0.025  # per step, of the error that sets the dither
 
 RETHINK_FRAMES = 50  # between looks for a better valley than the present one
 RETHINK_STEPS = 4
+CALMING_STEPS = 15
 CLEARLY_BETTER = 0.02  # of cost
 
 
@@ -47,6 +48,7 @@ class Search:
         self._dither_share = dither_share
         self._error = ERROR_RANGE[0]
         self._probe.reset()
+        self._reviews_used = 0
         self._valley: Array | None = None  # a far better setting that it is walking to
         self._steps = 0
         self.rest.wake()
@@ -78,6 +80,8 @@ class Search:
         if self._steps >= RETHINK_FRAMES and self._valley is None:
             self._steps = 0
             self._valley = self._better_valley(centre, home)
+        if self._valley is None and (calmer := self.calmer_setting(centre)) is not None:
+            self._valley = calmer if self.rest.is_worth(centre, calmer) else None
         if self._valley is not None:
             if (waypoint := next_waypoint(limiter, centre, self._valley)) is not None:
                 return waypoint
@@ -105,10 +109,23 @@ class Search:
             setting = self.steering.step(setting, low, high)
         return setting
 
+    def calmer_setting(self, setting: Array) -> Array | None:
+        """Under jitter, the best setting that many steps lead to. It is given once for each review.
+
+        It shows the jitter less where the goal minds it, and each single step there gains too little.
+        """
+        twin = self._perception.twin
+        if twin.noise.jitter is None or twin.story is None or twin.reviews == self._reviews_used:
+            return None
+        self._reviews_used = twin.reviews
+        return self.best_near(setting, CALMING_STEPS)
+
     def _better_valley(self, centre: Array, home: Array) -> Array | None:
         """Small steps can end in a poor valley, as when a fault has gone. One near home may be far better."""
         home = self._limiter.reachable(centre, home)
         here, at_home = self.steering.outlook(np.array([centre, home])).cost
+        if self.rest.is_no_better_than(centre, home):
+            return home
         if here < 2 * CLEARLY_BETTER or at_home > 1 + 10 * here:
             return None
         valley = self.best_near(home, RETHINK_STEPS)

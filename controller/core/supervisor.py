@@ -114,7 +114,7 @@ class Supervisor:
         self._frames_since_write += 1
         self._frames_since_advice = 0
         self._guard.take_control(setpoints, seen.summary.reward)
-        self.rest.note_frame(seen.summary.reward)
+        self.rest.note_frame(self.perception.tuned_reward)
         advice = self._choose(seen, setpoints, forced_beta)
         if forced_beta is None and self.rule is Rule.HYBRID:
             self.adaptation.watch(seen, setpoints, self.guide)

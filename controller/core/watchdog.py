@@ -33,6 +33,7 @@ class Watchdog:
         self._poor_frames = 0
         self._frames_since_look = LOOK_FRAMES
         self._has_news = True
+        self._calmer: Array | None = None
 
     def objection(self, seen: Assessment, setpoints: Array, policy: Policy) -> str:
         """Call for each frame under the policy. Returns why it must lose control, or nothing."""
@@ -47,6 +48,9 @@ class Watchdog:
         self._has_news = False
 
         best = self._search.best_near(setpoints, steps=1)
+        if rest.frames >= resting_frames and (calmer := self._search.calmer_setting(setpoints)) is not None:
+            self._calmer = calmer
+        best = best if self._calmer is None else self._calmer
         wanted = self._limiter.reachable(setpoints, policy(seen.profile))
         own, attainable, of_policy = self._search.steering.outlook(np.array([setpoints, best, wanted])).reward
         margin = self._settings.watchdog_margin * (RESTING_SHARE if rest.frames >= resting_frames else 1.0)
@@ -56,6 +60,8 @@ class Watchdog:
             is_poor = gain.value - gain.sigma > RESTING_SHARE * margin
         would_harm = of_policy < own - HARM_MARGINS * self._settings.watchdog_margin
         self._poor_frames = self._poor_frames + 1 if is_poor or would_harm else 0
+        if not self._poor_frames:
+            self._calmer = None
 
         patience = self._rate.frames(self._settings.watchdog_patience)
         if (

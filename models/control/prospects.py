@@ -12,6 +12,9 @@ from beamwarden.models.goal.protocol import Goal
 from .leverage import leverage
 
 DRAWS = 48  # machines, each of which also counts mirrored
+PULSES = 10  # of a jitter, likewise; they are not those that the steering was fitted to
+KNOWN_PULSES = 8  # under jitter, a gain is no surer than the mean reward of this many
+JITTER_THINNING = 6  # of those machines, when each must meet several pulses
 STALE_FRAMES = 60
 STALE_BEATING = 0.3
 MODEL_SIGMA = 0.003  # of the reward: what the model's hard edges leave unknown, however good the data
@@ -28,7 +31,6 @@ class _Spread(NamedTuple):
     setting: Array
     revision: int
     deviations: Array  # (draws, 4, places)
-    with_jitter: Array
 
 
 class Prospects:
@@ -38,7 +40,9 @@ class Prospects:
         self._leverage = leverage(twin.beamline)
         size = twin.parameters.case_size
         self._scale = np.where(twin.parameters.spread[:size] > 0, twin.parameters.spread[:size], 1.0)
-        self._draws = _even_draws(size)
+        self._draws = _even_draws(DRAWS, size)
+        pulses = _even_draws(PULSES, len(twin.parameters.source.spread))
+        self._pulses = np.concatenate([pulses, -pulses])
         self._spread: _Spread | None = None
         self._age = 0
         self._correction: tuple[float, Estimate] | None = None  # and the reward that it was found at
@@ -66,21 +70,18 @@ class Prospects:
 
         It is the logarithm of the rewards' ratio. For a good beam that is their difference.
         """
-        beams = self._twin.beamline.sample(self._twin.case(np.array([setting, target])), self._goal.places)
-        spread = self._spread_near(setting)
-        gains = self._gains(beams, spread.deviations, other_costs)
-        gain = Estimate(float(gains.mean()), float(gains.std()))
-        if spread.with_jitter is spread.deviations:
-            return gain
-        # Jitter blunts the gain and its uncertainty alike. Its own scatter averages out, so it is no doubt.
-        blunted = float(self._gains(beams, spread.with_jitter, other_costs).mean())
-        return Estimate(blunted, gain.sigma * (blunted / gain.value if 0 < blunted < gain.value else 1.0))
-
-    def _gains(self, beams: Array, deviations: Array, other_costs: Array) -> Array:
-        penalties = self._goal.errors(beams[:, None] + deviations).penalty()
-        before, after = np.log1p(penalties + other_costs[:, None])
-        gains: Array = before - after
-        return gains
+        twin = self._twin
+        beams = twin.beamline.sample(
+            twin.pulse_cases(np.array([setting, target]), self._pulses), self._goal.places
+        )
+        deviations = self._spread_near(setting).deviations
+        if beams.shape[1] > 1:
+            deviations = deviations[::JITTER_THINNING]
+        penalties = self._goal.errors(beams[:, :, None] + deviations).penalty()
+        before, after = np.log1p(penalties + other_costs[:, None, None])
+        gains = before - after  # (pulses, machines)
+        variance = gains.mean(axis=0).var() + before.mean(axis=1).var() / KNOWN_PULSES
+        return Estimate(float(gains.mean()), float(variance**0.5))
 
     def _spread_near(self, setting: Array) -> _Spread:
         spread = self._spread
@@ -101,12 +102,9 @@ class Prospects:
         size = twin.parameters.case_size
         _, by_case = twin.beamline.linearise(twin.case(setting), self._goal.places)
         by_values = np.nan_to_num(twin.parameters.by_values(by_case, setting))
-        covariance = twin.belief.covariance[:size, :size]
-        deviations = self._deviations(by_values, covariance)
-        if twin.jitter_covariance is None:
-            return _Spread(setting, twin.revision, deviations, deviations)
-        with_jitter = self._deviations(by_values, covariance + twin.jitter_covariance[:size, :size])
-        return _Spread(setting, twin.revision, deviations, with_jitter)
+        return _Spread(
+            setting, twin.revision, self._deviations(by_values, twin.belief.covariance[:size, :size])
+        )
 
     def _deviations(self, by_values: Array, covariance: Array) -> Array:
         scaled = covariance / np.outer(self._scale, self._scale)
@@ -118,10 +116,10 @@ class Prospects:
         return np.concatenate([changes, -changes])
 
 
-def _even_draws(size: int) -> Array:
+def _even_draws(count: int, size: int) -> Array:
     """Normal numbers, always the same, made as nearly uncorrelated as so few can be."""
     left, _, right = np.linalg.svd(
-        np.random.default_rng(0).standard_normal((DRAWS, size)), full_matrices=False
+        np.random.default_rng(0).standard_normal((count, size)), full_matrices=False
     )
-    draws: Array = left @ right * max(DRAWS, size) ** 0.5
+    draws: Array = left @ right * max(count, size) ** 0.5
     return draws

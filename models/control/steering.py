@@ -4,11 +4,12 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import hadamard
 
 from beamwarden.config.schema import Config
 from beamwarden.models.arrays import Array
 from beamwarden.models.estimation.twin import Twin
-from beamwarden.models.goal.protocol import Goal
+from beamwarden.models.goal.protocol import Errors, Goal
 from beamwarden.models.optics.boundaries import landmarks
 
 from .bounded import bounded_minimum
@@ -25,6 +26,7 @@ SMALL_STEP = 0.1  # beating; such a step needs no check on the nonlinear model
 STALE_CHANGE = 0.05  # of any size, after which the derivatives are taken anew
 SETTLED_STEP = 0.2  # beating
 SHARES = np.array([1.0, 0.7, 0.45, 0.25, 0.12, 0.05, 0.02, 0.0])  # of a step, tried side by side
+PULSES = hadamard(8)[:, [1, 2, 4, 7, 3]].astype(float)  # that stand for a jitter: uncorrelated, of variance 1
 
 
 class Outlook(NamedTuple):
@@ -38,11 +40,11 @@ class Outlook(NamedTuple):
 class _Response(NamedTuple):
     """Derivatives by the supplies. They serve for as long as the beam stays much the same."""
 
-    beam: Array
-    absolute: Array  # (supplies, errors)
+    beams: Array  # (pulses, 4, places)
+    absolute: Array  # (supplies, errors of all the pulses)
     squared: Array
     hessian: Array  # of the squared errors and the pull
-    fills: Array  # (2, places, supplies)
+    fills: Array  # (pulses, 2, places, supplies)
     margin: Margin
 
 
@@ -53,11 +55,12 @@ class _LocalCost(NamedTuple):
     gradient: Array
     errors: Array
     response: Array  # (supplies, errors)
+    smoothing: float  # a magnitude is rounded off below this
 
     def smoothings(self) -> list[float]:
         """Coarse first: an error that happens to be zero would otherwise pin the step."""
         coarse = float(np.abs(self.errors).max(initial=0))
-        return [coarse, SMOOTHING, SMOOTHING] if coarse > SMOOTHING else [SMOOTHING]
+        return [coarse, self.smoothing, self.smoothing] if coarse > self.smoothing else [self.smoothing]
 
     def quadratic(self, change: Array, smoothing: float) -> tuple[Array, Array]:
         """Each magnitude counts as the parabola that touches it after this change."""
@@ -87,16 +90,16 @@ class Steering:
         self._allowed = np.maximum(WALL_FILL, design[:2] / self._aperture)
 
     def outlook(self, settings: Array) -> Outlook:
-        beams = self._twin.beamline.sample(self._twin.case(settings), self._places)
-        penalty = self._goal.errors(beams[..., self._of_goal]).penalty()
-        fills = beams[:, :2] / self._aperture
+        """Averaged over the jitter of the source, if there is any."""
+        beams = self._beams(settings)
+        penalty = self._goal.errors(beams[..., self._of_goal]).penalty().mean(axis=1)
+        fills = (beams[:, :, :2] / self._aperture).max(axis=(1, 2, 3))
         pull = np.square(settings - self._reference) @ self._pull
-        return Outlook(1 / (1 + penalty), fills.max(axis=(1, 2)), penalty + self._cost_of_wall(beams) + pull)
+        return Outlook(1 / (1 + penalty), fills, penalty + self._cost_of_wall(beams) + pull)
 
     def risks(self, settings: Array) -> Array:
         """The cost of each setting's nearness to the wall, for this beam and after a jump of the source."""
-        beams = self._twin.beamline.sample(self._twin.case(settings), self._places)
-        return self._cost_of_wall(beams) + self._cost_of_margin(settings)
+        return self._cost_of_wall(self._beams(settings)) + self._cost_of_margin(settings)
 
     def step(self, setting: Array, low: Array, high: Array) -> Array:
         """A better setting between `low` and `high`."""
@@ -119,52 +122,64 @@ class Steering:
 
     def stiffness(self, setting: Array) -> Array:
         """The cost's second derivatives by the supplies."""
-        return self._local(setting).quadratic(np.zeros_like(setting), SMOOTHING)[0]
+        local = self._local(setting)
+        return local.quadratic(np.zeros_like(setting), local.smoothing)[0]
+
+    def _beams(self, settings: Array) -> Array:
+        """With shape (settings, pulses, 4, places)."""
+        return self._twin.beamline.sample(self._twin.pulse_cases(settings, PULSES), self._places)
 
     def _cost_of_wall(self, beams: Array) -> Array:
-        excess = np.maximum(beams[:, :2] / self._aperture - self._allowed, 0)
-        costs: Array = np.square(WALL_WEIGHT * excess).sum(axis=(1, 2))
+        excess = np.maximum(beams[:, :, :2] / self._aperture - self._allowed, 0)
+        costs: Array = np.square(WALL_WEIGHT * excess).sum(axis=(2, 3)).mean(axis=1)
         return costs
 
     def _cost_of_margin(self, settings: Array) -> Array | float:
         return 0.0 if self._margin is None else np.square(self._margin.at(settings)).sum(axis=1)
 
     def _local(self, setting: Array) -> _LocalCost:
-        beam = self._twin.beamline.sample(self._twin.case(setting[None]), self._places)[0]
+        beams = self._beams(setting[None])[0]
         response = self._response
-        if response is None or np.abs(beam[:2] / response.beam[:2] - 1).max() > STALE_CHANGE:
+        if response is None or _is_far(beams, response.beams):
             response = self._response = self._respond(setting)
             self._margin = response.margin
 
-        errors = self._goal.errors(beam[:, self._of_goal])
+        errors = self._errors(beams[..., self._of_goal])
         hessian = response.hessian.copy()
         gradient = response.squared @ errors.squared + self._pull * (setting - self._reference)
-        excess = beam[:2] / self._aperture - self._allowed
+        excess = beams[:, :2] / self._aperture - self._allowed
         if (near := excess > 0).any():
             wall = WALL_WEIGHT * response.fills[near]
-            hessian += wall.T @ wall
-            gradient += WALL_WEIGHT * excess[near] @ wall
+            hessian += wall.T @ wall / len(beams)
+            gradient += WALL_WEIGHT * excess[near] @ wall / len(beams)
         if (tight := (margin := response.margin.at(setting)) > 0).any():
             slopes = response.margin.slopes[tight]
             hessian += slopes.T @ slopes
             gradient += margin[tight] @ slopes
-        return _LocalCost(hessian, gradient, errors.absolute, response.absolute)
+        return _LocalCost(hessian, gradient, errors.absolute, response.absolute, SMOOTHING / len(beams))
+
+    def _errors(self, beams: Array) -> Errors:
+        """Of (..., pulses, 4, places), in one row whose penalty is the mean of the pulses'."""
+        *rows, pulses = beams.shape[:-2]
+        absolute, squared = self._goal.errors(beams)
+        return Errors(absolute.reshape(*rows, -1) / pulses, squared.reshape(*rows, -1) / pulses**0.5)
 
     def _respond(self, setting: Array) -> _Response:
         twin = self._twin
-        beam, by_case = twin.beamline.linearise(twin.case(setting), self._places)
-        slopes = twin.parameters.by_setting(by_case, twin.values)
+        linears = [
+            twin.beamline.linearise(case, self._places) for case in twin.pulse_cases(setting[None], PULSES)[0]
+        ]
+        beams = np.array([beam for beam, _ in linears])
+        by_setting = np.array([twin.parameters.by_setting(by_case, twin.values) for _, by_case in linears])
+
         probes = PROBE / self.leverage
-        beams = np.empty((1 + len(probes), len(beam), len(self._of_goal)))
-        beams[:] = beam[:, self._of_goal]
-        beams[1:] += (slopes[:, self._of_goal] * probes).transpose(2, 0, 1)
-        absolute, squared = ((own[1:] - own[0]) / probes[:, None] for own in self._goal.errors(beams))
+        probed = np.tile(beams[..., self._of_goal], (1 + len(probes), 1, 1, 1))
+        probed[1:] += np.moveaxis(by_setting[:, :, self._of_goal] * probes, -1, 0)
+        absolute, squared = ((own[1:] - own[0]) / probes[:, None] for own in self._errors(probed))
         hessian = squared @ squared.T + np.diag(self._pull)
-        return _Response(
-            beam,
-            absolute,
-            squared,
-            hessian,
-            slopes[:2] / self._aperture[..., None],
-            self._jumps.margin(setting),
-        )
+        fills = by_setting[:, :2] / self._aperture[..., None]
+        return _Response(beams, absolute, squared, hessian, fills, self._jumps.margin(setting))
+
+
+def _is_far(beams: Array, others: Array) -> bool:
+    return beams.shape != others.shape or np.abs(beams[:, :2] / others[:, :2] - 1).max() > STALE_CHANGE

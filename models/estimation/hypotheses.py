@@ -57,11 +57,16 @@ class Hypotheses:
                 return Explanation(belief._replace(cost=belief.cost + float(costs @ wild)), fit, wild)
         return None
 
-    def source_jump(self, belief: Belief, seen: Observation) -> Explanation:
-        widths = np.zeros_like(belief.mean)
-        source = self._parameters.source.columns
-        widths[source] = SOURCE_JUMP_SPREADS * self._parameters.spread[source]
-        return self._refit(belief, seen, np.diag(widths**2), SOURCE_JUMP_COST)._replace(jump=Jump.SOURCE)
+    def source_jumps(self, belief: Belief, seen: Observation) -> Iterator[Explanation]:
+        """The fit starts from the last source; failing that, from the middle of the familiar ones."""
+        source = self._parameters.source
+        freedom = np.zeros_like(belief.covariance)
+        freedom[source.columns, source.columns] = SOURCE_JUMP_SPREADS**2 * source.prior
+        middle = belief.mean.copy()
+        middle[source.columns] = source.nominal
+        for mean in (belief.mean, middle):
+            found = self._refit(belief._replace(mean=mean), seen, freedom, SOURCE_JUMP_COST)
+            yield found._replace(jump=Jump.SOURCE)
 
     def mended(self, healthy: Belief, seen: Observation) -> Explanation:
         """Every fault is gone, or was never there."""

@@ -26,7 +26,9 @@ LARGEST_STEP = 4.0  # squared change of a reading over its variance, beyond whic
 STEADY_SIGMAS = 3.5
 LEAST_SPARE_READINGS = 2  # beyond those that a source could explain; with fewer, all counts as noise
 JITTER_MARGIN = 1.3  # on its variance
-LASTING_JUMP = 9.0  # times the upper quartile of the source's squared differences
+PULSES_PER_JITTER = 30.0  # of variance, in healthy spreads
+WIDE_JITTER = 0.4  # variance in healthy spreads, from which it is taken to cover all familiar sources
+LASTING_JUMP = 9.0  # times the source's squared difference that an eighth of them exceed
 
 
 class Change(Enum):
@@ -60,8 +62,13 @@ class NoiseMeter:
     @property
     def is_measured(self) -> bool:
         """One difference that agrees with the config is enough, if it has many readings."""
-        is_as_configured = self.jitter is None and bool(np.median(self.measured) < 2)
-        return self._values >= LEAST_VALUES and (is_as_configured or len(self._differences) > RISE_FRAMES)
+        if self._values < LEAST_VALUES:
+            return False
+        if self.jitter is not None:  # the mean of a source that jitters widely takes many pulses to find
+            return len(self._differences) > min(
+                RISE_FRAMES + np.square(self.jitter).sum() * PULSES_PER_JITTER, WINDOW / 2
+            )
+        return bool(np.median(self.measured) < 2) or len(self._differences) > RISE_FRAMES
 
     def forget_last(self) -> None:
         """The next frame cannot be compared with the last."""
@@ -184,7 +191,7 @@ def _excess(differences: Array, noise: Array) -> Array | None:
     root = np.linalg.cholesky(noise)
     white = np.linalg.solve(root, differences.T).T
     sizes = np.square(white).sum(axis=1)
-    white = white[sizes <= LASTING_JUMP * np.sort(sizes)[3 * (len(sizes) - 1) // 4]]
+    white = white[sizes <= LASTING_JUMP * np.sort(sizes)[7 * (len(sizes) - 1) // 8]]
     variances, axes = np.linalg.eigh(white.T @ white / len(white))
     is_real = variances > 1.5 * (1 + np.sqrt(2 * len(noise) / len(white))) ** 2
     if not is_real.any():
@@ -197,5 +204,7 @@ def _allowing_for_few(jitter: Array, samples: int) -> Array:
     """A few samples do not show every direction of the jitter, so each direction gets some of it."""
     size = len(jitter)
     everywhere = np.square(jitter).sum() / size * min(1.0, (size / samples) ** 2)
+    if np.square(jitter).sum() > WIDE_JITTER:  # if its pulses come in runs, the differences understate it
+        everywhere += max(1 - np.square(jitter).sum() / size, 0.0)
     root: Array = np.linalg.cholesky(JITTER_MARGIN * jitter @ jitter.T + everywhere * np.eye(size))
     return root

@@ -233,8 +233,11 @@ class Tracker:
                 belief, plain, seen, self.watch.wild_costs()[belief.order]
             ):
                 found.append(wild)
-            found.append(self._hypotheses.source_jump(belief, seen))
-            if not found[-1].fit.chi2 < limit:
+            for jump in self._hypotheses.source_jumps(belief, seen):
+                found.append(jump)
+                if jump.fit.chi2 < limit:
+                    break
+            else:
                 found += self._hypotheses.swapped_planes(belief, plain, seen)
         return _ranked(found)[0]
 

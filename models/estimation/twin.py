@@ -60,6 +60,7 @@ class Twin(Tracker):
             len(self.sensors), self._source_response, self.sensors.model_variances(self.linear.expected)
         )
         self._faults: tuple[frozenset[int], ...] = (frozenset(), frozenset())  # and swaps, of the last story
+        self.reviews = 0  # that have been adopted
         self.revision = 0  # rises whenever a review, a jump or a reset has changed what is known
         self.reset()
 
@@ -88,6 +89,19 @@ class Twin(Tracker):
     def case(self, settings: Array) -> Array:
         """The solver's case for each setting, with the source to tune for."""
         return self.parameters.cases(self.values, settings)
+
+    def pulse_cases(self, settings: Array, draws: Array) -> Array:
+        """Cases for the coming pulses, of shape (settings, pulses, numbers). Without jitter there is one.
+
+        Each row of `draws` gives a pulse's jitter along its five axes, in standard deviations.
+        """
+        values = self.values[None]
+        if self.noise.jitter is not None:
+            source = self.parameters.source
+            axes, strengths, _ = np.linalg.svd(self.noise.jitter)
+            values = np.tile(values, (len(draws), 1))
+            values[:, source.columns] += draws @ (axes * strengths).T * source.spread
+        return self.parameters.cases(values, settings[:, None])
 
     def profile(self, setting: Array) -> Array:
         """Of the beam to tune for."""
@@ -192,6 +206,7 @@ class Twin(Tracker):
         self._anchor = self.causes.departures(self.belief.mean)
         self._mean_source = MeanSource(self.belief.mean[self.parameters.source.columns])
         self._review = None
+        self._next_review = min(self._next_review, self._steady_frames + FIRST_REVIEW)
         self.revision += 1
 
     def _note_changes(self) -> None:
@@ -288,6 +303,10 @@ class Twin(Tracker):
         if told.story[1:] != self._faults:
             self._faults = told.story[1:]
             self.watch.forgive()
+        if is_new and self.jitter_covariance is None:
+            self._mean_source.revise((belief.mean - self.belief.mean)[self.parameters.source.columns])
+        elif is_new:
+            self._mean_source = MeanSource(self.beamline.source)
         if not is_new:
             belief = belief._replace(drift=self.belief.drift.unscored())
         if self.jitter_covariance is not None:  # the mean of a jittering source is only so well known
@@ -299,6 +318,7 @@ class Twin(Tracker):
         self._anchor = self.causes.departures(belief.mean)
         self._moments.clear()
         self.story = told.story
+        self.reviews += 1
         self._ground = told.story.ground
         self.revision += 1
         if told.story.is_healthy:

@@ -118,10 +118,11 @@ class Beamline:
         return profile
 
     def sample(self, cases: Array, places: Array) -> Array:
-        """The beam of each case at these rising z, with shape (cases, 4, places)."""
-        beams = np.empty((len(cases), CHANNELS, len(places)))
-        self._solve(places, np.ascontiguousarray(cases), beams)
-        return beams
+        """The beam of each case at these rising z, with shape (..., 4, places)."""
+        rows = np.ascontiguousarray(cases).reshape(-1, cases.shape[-1])
+        beams = np.empty((len(rows), CHANNELS, len(places)))
+        self._solve(places, rows, beams)
+        return beams.reshape(*cases.shape[:-1], CHANNELS, len(places))
 
     def linearise(self, case: Array, places: Array) -> tuple[Array, Array]:
         """The beam at these rising z, (4, places), and its derivatives by the case, (4, places, numbers)."""
