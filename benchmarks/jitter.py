@@ -44,7 +44,7 @@ def costs(seed):
     best = [best_fixed_reward(calm.plant, goal, some) for some in (calm.plant.beamline.source[None], sources)]
     return (
         f"seed {seed}: beamwarden {ours[0]:.3f} to {ours[1]:.3f}, best fixed {best[0]:.3f} to {best[1]:.3f}; "
-        f"jitter costs it {ours[0] - ours[1] - best[0] + best[1]:+.4f} more; {shaken.writes(SETTING_UP)} writes"
+        f"jitter costs it {ours[0] - ours[1] - best[0] + best[1]:+.4f} more"
     )
 
 

@@ -12,7 +12,7 @@ from beamwarden.models.store.folder import Model
 from .adaptation import Adaptation
 from .frames import Frame
 from .guard import Errand, Guard
-from .handback import Handback
+from .handback import Handback, Rehearsal
 from .limiter import Limiter
 from .observation import Advice, Assessment, Guide
 from .perception import Perception
@@ -148,11 +148,9 @@ class Supervisor:
         if not self._may_move():
             return Advice(None, 1, reason)
         target = self.model.policy(seen.profile)
-        return Advice(
-            next_waypoint(self._limiter, setpoints, target) if self.rest.matters(setpoints, target) else None,
-            1,
-            reason,
-        )
+        if not self.rest.matters(setpoints, target):
+            return Advice(None, 1, reason)
+        return Advice(next_waypoint(self._limiter, setpoints, target), 1, reason)
 
     def _refereed(self, seen: Assessment, setpoints: Array, *, is_shown: bool) -> Advice:
         perception = self.perception
@@ -172,11 +170,10 @@ class Supervisor:
             self.guide = Guide.TWIN
         if not self._may_move():
             return Advice(None, self.beta, reason)
-        advice = (
-            Advice(self._follow_policy(seen, setpoints), 1, reason)
-            if self.beta
-            else self._steer(seen, setpoints, reason)
-        )
+        if self.beta:
+            advice = Advice(self._follow_policy(seen, setpoints), 1, reason)
+        else:
+            advice = self._steer(seen, setpoints, reason)
         if advice.target is not None:
             self._referee.note_move(setpoints)
         return advice
@@ -194,9 +191,9 @@ class Supervisor:
         if not self.rest.is_due:
             return None
         target = self.model.policy(seen.profile)
-        return (
-            next_waypoint(self._limiter, setpoints, target) if self.rest.is_worth(setpoints, target) else None
-        )
+        if not self.rest.is_worth(setpoints, target):
+            return None
+        return next_waypoint(self._limiter, setpoints, target)
 
     def _switch(self, seen: Assessment, setpoints: Array, forced_beta: int | None) -> str:
         """Set beta for this frame, but for a hand-back. Returns the reason for a change."""
@@ -259,14 +256,7 @@ class Supervisor:
         if self.guide is Guide.MEASUREMENTS:
             reason = "the twin steers ES again"
         self.guide = Guide.TWIN
-        may_hand_back = self._phase is Phase.SEARCH and self.rule is Rule.HYBRID
-        is_settled = self.rest.motion is Motion.RESTING or self._search.steering.has_settled
-        models = self.adaptation.offered()
-        if (
-            may_hand_back
-            and not self._search.is_probing
-            and (found := self._handback.consider(models, setpoints, is_settled=is_settled))
-        ):
+        if found := self._find_handback(setpoints):
             self.adaptation.shelf.use(found.model)
             self._walk_to = found.setting
             self._phase = Phase.WALK
@@ -275,6 +265,12 @@ class Supervisor:
             return self._walk(seen, setpoints, self._walk_to)
         assert self._guard.home is not None
         return Advice(self._search.steer(setpoints, self._guard.home), 0, reason)
+
+    def _find_handback(self, setpoints: Array) -> Rehearsal | None:
+        if self._phase is not Phase.SEARCH or self.rule is not Rule.HYBRID or self._search.is_probing:
+            return None
+        is_settled = self.rest.motion is Motion.RESTING or self._search.steering.has_settled
+        return self._handback.consider(self.adaptation.offered(), setpoints, is_settled=is_settled)
 
     def _walk(self, seen: Assessment, setpoints: Array, goal: Array) -> Advice:
         waypoint = next_waypoint(self._limiter, setpoints, goal)

@@ -12,24 +12,19 @@ from beamwarden.models.sensors import Sensors
 
 from .batch import Measurement, Prior, fit_measurements
 from .belief import Belief
-from .blocks import Part
+from .changes import Changed, ChangeWatch
 from .fit import Observation, surprise_limit
 from .mean_source import MeanSource
 from .memory import Memory, about_newest
 from .noise import RISE_FRAMES, Change, NoiseMeter
 from .review import Review
+from .schedule import FIRST_REVIEW, URGENT_REVIEW, Schedule
 from .stories import Ground, Stories, Story, Told
 from .tracker import Tracker, Trust
 
 __all__ = ["Remembered", "Trust", "Twin"]
 
-URGENT_REVIEW = 2  # frames after a reason to doubt the story
-WORK_PER_FRAME = 8  # measurements that a review may fit, so that no frame waits for long
-FIRST_REVIEW = 20  # frames after a change of the machine
-REVIEW_SPACING = 3  # each review comes this many times later than the last
-LONGEST_REVIEW_GAP = 3000  # frames
-VISIBLE_DRIFT = 9.0  # squared change of all the readings, over their variances
-UNSURE_SETTING = 4.0  # likewise
+UNSURE_SETTING = 4.0  # squared doubt of all the readings, over their variances
 WILDEST_NOISE = 0.18  # of the median reading
 
 
@@ -54,12 +49,11 @@ class Twin(Tracker):
 
     def __init__(self, config: Config, sensors: Sensors | None = None) -> None:
         super().__init__(config, sensors or Sensors.of(config))
-        self._is_of_source = np.isin(np.arange(len(self.causes.listed)), self.causes.of_part(Part.SOURCE))
         self._mean_source = MeanSource(self.beamline.source)
         self.noise = NoiseMeter(
             len(self.sensors), self._source_response, self.sensors.model_variances(self.linear.expected)
         )
-        self._faults: tuple[frozenset[int], ...] = (frozenset(), frozenset())  # and swaps, of the last story
+        self._last_story = Story(Ground.NOMINAL)
         self.reviews = 0  # that have been adopted
         self.revision = 0  # rises whenever a review, a jump or a reset has changed what is known
         self.reset()
@@ -116,13 +110,12 @@ class Twin(Tracker):
     def take_back(self) -> None:
         """The readings were not to be believed. Forget all since the machine was last known to be healthy."""
         memory = self._memory.with_new_machine(was_healthy=False)
-        self._start_from(
-            self.healthy_belief if memory.healthy else self.nominal_belief, memory, Ground.NOMINAL
-        )
+        belief = self.healthy_belief if memory.healthy else self.nominal_belief
+        self._start_from(belief, memory, Ground.NOMINAL)
 
     def review_soon(self) -> None:
         """There is reason to doubt the present story."""
-        self._next_review = min(self._next_review, self._steady_frames + URGENT_REVIEW)
+        self._schedule.review_within(URGENT_REVIEW)
 
     def remembered(self) -> Remembered:
         """What to store, for `recall`."""
@@ -149,135 +142,105 @@ class Twin(Tracker):
 
         The rows of `doubt` are ways in which the true setting may differ, as standard deviations.
         """
-        step = self.linear.by_setting @ (setting - self.setting)
+        step = (self.linear.by_setting @ (setting - self.setting))[self.belief.order]
         present = self.watch.fresh(readings)
         scaled = np.where(present, self.sensors.in_noise_units(readings), 0.0)
         # A wild reading that comes again is no spike: the review must weigh it against the twin's story.
-        is_steady = present & self.noise.is_as_before(scaled, step[self.belief.order])
+        is_steady = present & self.noise.is_as_before(scaled, step)
         self.setting = setting
         self.usable = present
         self._moments.append(_Moment(self._beliefs, self._memory, self.story))
         if present.any() and not self.is_swamped:
             self.follow(scaled, present, doubt)
 
+        is_sound = self.usable[self.belief.order] | is_steady
         is_paired = doubt is None or self._effect(doubt @ self.linear.by_setting.T) < UNSURE_SETTING
-        if not is_paired:
-            self.noise.forget_last()
-        usable = self.usable[self.belief.order]
-        change = self.noise.note(
-            np.where(present & is_paired, scaled, np.nan), step[self.belief.order], usable | is_steady
-        )
-        self.expect_noise(self.noise.variances, self.noise.jitter, self.noise.jitter_volume)
-        if change is Change.ROSE:
+        if self._measure_noise(np.where(present, scaled, np.nan), step, is_sound, is_paired) is Change.ROSE:
             self._unlearn_last_frames()
-        elif present.any() and not self.is_swamped:
-            self._note_changes()
-            if self.trust is not Trust.EXPLAINS and self._is_unsettled:
-                self.review_soon()
-            if is_paired and (
-                self.trust is not Trust.PUZZLED or self._is_unsettled or is_steady[present].all()
-            ):
-                self._keep(scaled, usable | is_steady)
-                self._go_on_reviewing()
+            return
+        if self.is_swamped or not present.any():
+            return
+
+        self._note_changes()
+        if self._is_unsettled and self.trust is not Trust.EXPLAINS:
+            self.review_soon()
+        is_odd = self.trust is Trust.PUZZLED and not (self._is_unsettled or is_steady[present].all())
+        if is_paired and not is_odd:
+            self._keep(scaled, is_sound)
+            self._schedule.pass_frame(len(self._memory.closed) + 1)
 
     def _start_from(self, belief: Belief, memory: Memory, ground: Ground) -> None:
         self.start_from(belief)
         self._memory = memory
         self._ground = ground
         self._moments: deque[_Moment] = deque(maxlen=RISE_FRAMES + 1)
-        self._seen_belief = belief  # at the last look for changes
-        self._anchor = self.causes.departures(belief.mean)  # at the last change
+        self._changes = ChangeWatch(self.causes, belief)
         self._source_frames = 0
-        self._begin_steady_time()
+        self._meet_new_machine()
 
-    def _begin_steady_time(self) -> None:
+    def _meet_new_machine(self) -> None:
         self.story: Story | None = None  # None until the machine, as it is now, has been reviewed
         self._is_unsettled = False  # the machine has jumped, and no review has ended since
-        self._steady_frames = 0
-        self._next_review: int = FIRST_REVIEW
-        self._review: Iterator[None] | None = None
+        self._schedule = Schedule(self._reviewed)
         self.revision += 1
+
+    def _measure_noise(self, readings: Array, step: Array, is_sound: Mask, is_paired: bool) -> Change:
+        if not is_paired:
+            self.noise.forget_last()
+            return Change.NONE
+        change = self.noise.note(readings, step, is_sound)
+        self.expect_noise(self.noise.variances, self.noise.jitter, self.noise.jitter_volume)
+        return change
 
     def _unlearn_last_frames(self) -> None:
         beliefs, self._memory, self.story = self._moments[0]
         self._moments.clear()
         self.go_back_to(beliefs)
-        self._seen_belief = self.belief
-        self._anchor = self.causes.departures(self.belief.mean)
+        self._changes.start_from(self.belief)
         self._mean_source = MeanSource(self.belief.mean[self.parameters.source.columns])
-        self._review = None
-        self._next_review = min(self._next_review, self._steady_frames + FIRST_REVIEW)
+        self._schedule.abandon()
         self.revision += 1
 
     def _note_changes(self) -> None:
-        """A measurement must be of one machine and of one source."""
         belief = self.belief
-        before = self._seen_belief
-        self._seen_belief = belief
-        has_jumped = belief.source_since != before.source_since
         source = self.parameters.source.columns
-        response = self.linear.by_values[:, source] / np.sqrt(self.noise.variances)[:, None]
-        self._mean_source.note(self.pulse_values[source], belief.mean[source], response)
+        response = self.linear.by_values / np.sqrt(self.noise.variances)[:, None]
+        self._mean_source.note(self.pulse_values[source], belief.mean[source], response[:, source])
 
-        is_agile = belief.drift.agility > 0
-        has_machine_jumped = belief.machine_since != before.machine_since
-        if has_machine_jumped and self._is_unsettled:
-            # A second jump tells of a wrong story sooner than of a second change, so all the data are kept.
-            self._memory = self._memory.with_new_setting()
-            self._anchor = self.causes.departures(belief.mean)
-            self.review_soon()
-            self.revision += 1
-        elif has_machine_jumped or (
-            self._has_drifted(is_agile & ~self._is_of_source) and not self._is_unsettled
-        ):
-            self._memory = self._memory.with_new_machine(
-                was_healthy=bool(self.story and self.story.is_healthy)
-            )
-            self._anchor = self.causes.departures(belief.mean)
-            self._begin_steady_time()
-            self._is_unsettled = has_machine_jumped
-        elif has_jumped or self._has_drifted(is_agile & self._is_of_source):
+        changed = self._changes.note(belief, response / self.slack**0.5, counts_drift=not self._is_unsettled)
+        if changed is Changed.SOURCE:
             self._memory = self._memory.with_new_source()
-            self._anchor = np.where(self._is_of_source, self.causes.departures(belief.mean), self._anchor)
             self._source_frames = 0
             self.revision += 1
-        elif not is_agile.all():  # what does not drift may be revised as more is learnt
-            self._anchor = np.where(is_agile, self._anchor, self.causes.departures(belief.mean))
-
-    def _has_drifted(self, which: Mask) -> bool:
-        if not which.any():
-            return False
-        drifted = (self.causes.departures(self.belief.mean) - self._anchor) * which
-        return self._effect(self.linear.by_values @ (drifted @ self.causes.directions)) > VISIBLE_DRIFT
+        elif changed is Changed.JUMP and self._is_unsettled:
+            # A second jump tells of a wrong story sooner than of a second change, so all the data are kept.
+            self._memory = self._memory.with_new_setting()
+            self.review_soon()
+            self.revision += 1
+        elif changed is not Changed.NOTHING:
+            was_healthy = self.story is not None and self.story.is_healthy
+            self._memory = self._memory.with_new_machine(was_healthy=was_healthy)
+            self._meet_new_machine()
+            self._is_unsettled = changed is Changed.JUMP
 
     def _effect(self, changes: Array) -> float:
         return float((np.square(changes) / self.variances).sum())
 
-    def _keep(self, scaled: Array, usable: Mask) -> None:
+    def _keep(self, scaled: Array, is_sound: Mask) -> None:
         """The readings are kept as the mean source would have given them."""
         belief = self.belief
         if belief.jitter is not None:
-            of_pulse, of_mean = self.parameters.expect(
-                np.array([self.pulse_values, belief.mean]), self.setting
-            )
+            both = np.array([self.pulse_values, belief.mean])
+            of_pulse, of_mean = self.parameters.expect(both, self.setting)
             scaled = scaled - (of_pulse - of_mean)[belief.order]
-        seen = Observation(scaled, usable, self.noise.variances, self.setting, None)
-        if not self._memory.holds(seen, self.linear.by_setting):
-            is_source_steady = belief.jitter is None and not belief.drift.agility[self._is_of_source].any()
-            memory = self._memory
-            self._memory = memory.with_new_setting() if is_source_steady else memory.with_new_source()
-        self._memory = self._memory.with_frame(seen, belief.mean[self.parameters.source.columns])
-        self._steady_frames += 1
-        self._source_frames += 1
 
-    def _go_on_reviewing(self) -> None:
-        if self._review is None and self._steady_frames >= self._next_review:
-            gap = min((REVIEW_SPACING - 1) * self._steady_frames, LONGEST_REVIEW_GAP)
-            self._next_review = self._steady_frames + max(gap, FIRST_REVIEW)
-            self._review = self._reviewed()
-        for _ in range(max(1, WORK_PER_FRAME // (len(self._memory.closed) + 1))):
-            if self._review is not None and next(self._review, StopIteration) is StopIteration:
-                self._review = None
+        seen = Observation(scaled, is_sound, self.noise.variances, self.setting, None)
+        memory = self._memory
+        if not memory.holds(seen, self.linear.by_setting):
+            is_source_steady = self._changes.is_source_steady(belief)
+            memory = memory.with_new_setting() if is_source_steady else memory.with_new_source()
+        self._memory = memory.with_frame(seen, belief.mean[self.parameters.source.columns])
+        self._source_frames += 1
 
     def _reviewed(self) -> Iterator[None]:
         stories = self._stories()
@@ -287,60 +250,60 @@ class Twin(Tracker):
 
         self._is_unsettled = False
         recent = self._memory.recent  # frames have come in meanwhile
-        if (best := review.best) is None or (
-            told := stories.tell(best.story, about_newest(recent), best.machine)
-        ) is None:
+        best = review.best
+        told = best and stories.tell(best.story, about_newest(recent), best.machine)
+        if told is None:
             return
         misfits = told.fit.misfits / [surprise_limit(one.reading_count) for one in recent]
         if misfits.max() < 1:
             self._adopt(told, is_new=told.story != review.incumbent)
-        elif len(recent) > 1:  # the machine must have changed unnoticed
+        elif len(recent) > 1:  # the machine must have changed unnoticed, so the older half goes
             self._memory = self._memory._replace(closed=recent[(len(recent) + 1) // 2 : -1])
-            self._next_review = min(self._next_review, self._steady_frames + FIRST_REVIEW // 2)
+            self._schedule.review_within(FIRST_REVIEW // 2)
 
     def _adopt(self, told: Told, *, is_new: bool) -> None:
         belief = self._belief_of(told)
-        if told.story[1:] != self._faults:
-            self._faults = told.story[1:]
-            self.watch.forgive()
-        if is_new and self.jitter_covariance is None:
-            self._mean_source.revise((belief.mean - self.belief.mean)[self.parameters.source.columns])
-        elif is_new:
-            self._mean_source = MeanSource(self.beamline.source)
+        jitter = self.jitter_covariance
         if not is_new:
             belief = belief._replace(drift=self.belief.drift.unscored())
-        if self.jitter_covariance is not None:  # the mean of a jittering source is only so well known
-            belief = belief._replace(
-                covariance=belief.covariance + self.jitter_covariance / self._source_frames
-            )
+        elif jitter is None:
+            self._mean_source.revise((belief.mean - self.belief.mean)[self.parameters.source.columns])
+        else:
+            self._mean_source = MeanSource(self.beamline.source)
+        if jitter is not None:  # the mean of a jittering source is only so well known
+            belief = belief._replace(covariance=belief.covariance + jitter / max(self._source_frames, 1))
         self.go_on_from(belief)
-        self._seen_belief = self.belief
-        self._anchor = self.causes.departures(belief.mean)
+        self._changes.start_from(self.belief)
         self._moments.clear()
-        self.story = told.story
+
+        story = told.story
+        if (story.faults, story.swapped) != (self._last_story.faults, self._last_story.swapped):
+            self.watch.forgive()
+        self.story = self._last_story = story
+        self._ground = story.ground
         self.reviews += 1
-        self._ground = told.story.ground
         self.revision += 1
-        if told.story.is_healthy:
+        if story.is_healthy:
             self.healthy_belief = self._with_any_source(belief)
-        if told.story == Story(Ground.NOMINAL):  # the healthy machine of old is no more
+        if story == Story(Ground.NOMINAL):  # the healthy machine of old is no more
             self._memory = self._memory._replace(healthy=())
 
     def _stories(self) -> Stories:
         """With the healthy machine fitted anew, if there are new measurements of it."""
         healthy = self._memory.healthy
         if healthy is not self._baseline[0]:
-            nominal = Prior.of(self.parameters, self.parameters.nominal, self.parameters.prior)
-            fit = (
-                fit_measurements(self.parameters, nominal, about_newest(healthy), self.healthy_belief.mean)
-                if healthy
-                else None
-            )
-            self._baseline = (healthy, fit and Prior.of(self.parameters, fit.values[-1], fit.covariance))
-            if fit:
-                fitted = self.nominal_belief._replace(mean=fit.values[-1], covariance=fit.covariance)
-                self.healthy_belief = self._with_any_source(fitted)
+            self._baseline = (healthy, self._fit_healthy(healthy) if healthy else None)
         return Stories(self.parameters, self.causes, self._baseline[1])
+
+    def _fit_healthy(self, healthy: tuple[Measurement, ...]) -> Prior | None:
+        parameters = self.parameters
+        nominal = Prior.of(parameters, parameters.nominal, parameters.prior)
+        fit = fit_measurements(parameters, nominal, about_newest(healthy), self.healthy_belief.mean)
+        if fit is None:
+            return None
+        fitted = self.nominal_belief._replace(mean=fit.values[-1], covariance=fit.covariance)
+        self.healthy_belief = self._with_any_source(fitted)
+        return Prior.of(parameters, fitted.mean, fitted.covariance)
 
     def _belief_of(self, told: Told) -> Belief:
         order = self.sensors.order_with(told.story.swapped)
