@@ -50,7 +50,8 @@ class Search:
         self._probe.reset()
         self._reviews_used = 0
         self._valley: Array | None = None  # a far better setting that it is walking to
-        self._steps = 0
+        self._steps = 0  # since the last look for a better valley
+        self._steps_in_a_row = 0
         self.rest.wake()
 
     def seek(self, setpoints: Array) -> Array:
@@ -76,17 +77,29 @@ class Search:
         return None if target is None and self._probe.offset is offset else probed
 
     def _worthwhile_step(self, centre: Array, setpoints: Array, home: Array) -> Array | None:
-        limiter = self._limiter
-        if self._steps >= RETHINK_FRAMES and self._valley is None:
-            self._steps = 0
-            self._valley = self._better_valley(centre, home)
-        if self._valley is None and (calmer := self.calmer_setting(centre)) is not None:
-            self._valley = calmer if self.rest.is_worth(centre, calmer) else None
-        if self._valley is not None:
-            if (waypoint := next_waypoint(limiter, centre, self._valley)) is not None:
-                return waypoint
+        """A far setting is looked for only when steps have stopped, or go on and on: a fault cannot wait."""
+        if self._valley is None:
+            step = self._step_downhill(centre, setpoints)
+            self._steps_in_a_row = 0 if step is None else self._steps_in_a_row + 1
+            if step is None or self._steps_in_a_row >= RETHINK_FRAMES:
+                self._valley = self._far_setting(centre, home)
+            if self._valley is None:
+                return step
+        if (waypoint := next_waypoint(self._limiter, centre, self._valley)) is None:
             self._valley = None
+            return self._step_downhill(centre, setpoints)
+        return waypoint
 
+    def _far_setting(self, centre: Array, home: Array) -> Array | None:
+        if self._steps >= RETHINK_FRAMES:
+            self._steps = 0
+            if (valley := self._better_valley(centre, home)) is not None:
+                return valley
+        calmer = self.calmer_setting(centre)
+        return calmer if calmer is not None and self.rest.is_worth(centre, calmer) else None
+
+    def _step_downhill(self, centre: Array, setpoints: Array) -> Array | None:
+        limiter = self._limiter
         low = limiter(setpoints, setpoints - 2 * limiter.step)
         high = limiter(setpoints, setpoints + 2 * limiter.step)
         target = self.steering.step(centre, low, high)
