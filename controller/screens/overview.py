@@ -81,10 +81,10 @@ def _status(bw: str) -> Iterator[Widget]:
     yield Readout(Box(MARGIN, 58, 220, 80), bw + "STATE", 36, bold=True, align="centre")
     for x, width, title, name, size in (
         (244, 116, "Reward (1 is best)", "REWARD", 20),
-        (362, 60, "±", "REWARD:SIGMA", 15),
+        (362, 60, "±", "REWARD:SIGMA", 14),
         (430, 156, "Score (under 1: familiar)", "SCORE", 20),
         (594, 116, "Widest envelope", "PEAK", 17),
-        (718, 70, "Beam loss", "LOSS", 20),
+        (718, 70, "Beam loss", "LOSS", 17),
         (796, 416, "Suspect", "SUSPECT", 17),
     ):
         yield caption(x, 40, width, title)
