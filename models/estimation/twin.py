@@ -12,12 +12,13 @@ from beamwarden.models.sensors import Sensors
 
 from .batch import Measurement, Prior, fit_measurements
 from .belief import Belief
+from .blocks import HEALTHY_SPREADS
 from .changes import Changed, ChangeWatch
 from .fit import Observation, surprise_limit
 from .mean_source import MeanSource
 from .memory import Memory, about_newest
-from .noise import RISE_FRAMES, Change, NoiseMeter
-from .review import Review
+from .noise import Change, NoiseMeter
+from .review import MOST_FAULTS, Review
 from .schedule import FIRST_REVIEW, URGENT_REVIEW, Schedule
 from .stories import Ground, Stories, Story, Told
 from .tracker import Tracker, Trust
@@ -25,6 +26,7 @@ from .tracker import Tracker, Trust
 __all__ = ["Remembered", "Trust", "Twin"]
 
 UNSURE_SETTING = 4.0  # squared doubt of all the readings, over their variances
+UNLEARNT_FRAMES = 12  # after a rise of the noise, which wild readings and moves can hide for a while
 WILDEST_NOISE = 0.18  # of the median reading
 
 
@@ -173,7 +175,7 @@ class Twin(Tracker):
         self.start_from(belief)
         self._memory = memory
         self._ground = ground
-        self._moments: deque[_Moment] = deque(maxlen=RISE_FRAMES + 1)
+        self._moments: deque[_Moment] = deque(maxlen=UNLEARNT_FRAMES)
         self._changes = ChangeWatch(self.causes, belief)
         self._source_frames = 0
         self._meet_new_machine()
@@ -212,8 +214,8 @@ class Twin(Tracker):
             self._memory = self._memory.with_new_source()
             self._source_frames = 0
             self.revision += 1
-        elif changed is Changed.JUMP and self._is_unsettled:
-            # A second jump tells of a wrong story sooner than of a second change, so all the data are kept.
+        elif changed is not Changed.NOTHING and (self._is_unsettled or self._blames_everything()):
+            # That tells of a wrong story sooner than of one more change, so all the data are kept.
             self._memory = self._memory.with_new_setting()
             self.review_soon()
             self.revision += 1
@@ -222,6 +224,10 @@ class Twin(Tracker):
             self._memory = self._memory.with_new_machine(was_healthy=was_healthy)
             self._meet_new_machine()
             self._is_unsettled = changed is Changed.JUMP
+
+    def _blames_everything(self) -> bool:
+        spreads = np.abs(self.causes.departures(self.belief.mean)) / self.causes.spread
+        return self.story is None and bool(np.count_nonzero(spreads > HEALTHY_SPREADS) > MOST_FAULTS)
 
     def _effect(self, changes: Array) -> float:
         return float((np.square(changes) / self.variances).sum())

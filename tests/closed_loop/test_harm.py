@@ -96,6 +96,14 @@ def test_monitors_ten_times_noisier_than_the_config_says_are_averaged(start):
     assert shift.core.state in (State.RL, State.ES)
 
 
+def test_noise_that_comes_on_top_of_a_bad_monitor_leaves_no_wild_story():
+    conditions = [Noise(start=120, factor=7.5), BadMonitor(start=100, end=200, monitor=3, fault="scale")]
+    for seed in (1, 2):
+        shift = Shift(CONFIG, conditions, seed).play(350)
+        assert np.mean(shift.rewards[250:]) > 0.93
+        assert shift.perception.flaws.count("M") <= 1
+
+
 def test_it_does_not_hold_at_a_setting_that_garbage_led_to():
     shift = Shift(CONFIG, [Noise(start=100, factor=30)], seed=2).play(130)
     assert shift.core.state is State.HOLD
