@@ -1,5 +1,5 @@
-"""Public names. Their code is in `controller.link.site_source`."""
+"""Public names. Their code is in `controller.link.reading.site_source`."""
 
-from beamwarden.controller.link.site_source import Measurement, MeasurementSource
+from beamwarden.controller.link.reading.site_source import Measurement, MeasurementSource
 
 __all__ = ["Measurement", "MeasurementSource"]

@@ -7,7 +7,7 @@ import numpy as np
 
 from beamwarden.config.schema import Config
 from beamwarden.controller.link.machine import MachineLink
-from beamwarden.controller.link.monitors import MonitorSource
+from beamwarden.controller.link.reading.monitors import MonitorSource
 from beamwarden.models.arrays import Array
 from beamwarden.models.estimation.health import LEAST_MONITORS, LEAST_SHARE
 from beamwarden.models.estimation.parameters import Parameters

@@ -4,9 +4,9 @@ import asyncio
 import time
 
 from beamwarden.config.schema import Config
-from beamwarden.controller.link.client import Client
+from beamwarden.controller.link.channel_access.client import Client
 from beamwarden.controller.link.machine import MachineLink
-from beamwarden.controller.link.monitors import MonitorSource
+from beamwarden.controller.link.reading.monitors import MonitorSource
 from beamwarden.controller.link.watching import connected, running
 
 from .beam import beam_findings

@@ -9,8 +9,8 @@ import numpy as np
 from beamwarden.config.schema import Config
 from beamwarden.config.signals import K1_UNIT, GradientSignal, Signal, plain_unit
 from beamwarden.controller.core.limiter import Limiter
-from beamwarden.controller.link.addresses import show
-from beamwarden.controller.link.channel import Channel
+from beamwarden.controller.link.channel_access.addresses import show
+from beamwarden.controller.link.channel_access.channel import Channel
 from beamwarden.controller.link.machine import MachineLink
 
 from .findings import Problem, listed

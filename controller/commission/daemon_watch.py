@@ -4,7 +4,7 @@ from beamwarden.config.names import pv_name
 from beamwarden.config.pvs import MODES, STATES
 from beamwarden.config.schema import Config
 from beamwarden.controller.core.limiter import Limiter
-from beamwarden.controller.link.channel import Channel
+from beamwarden.controller.link.channel_access.channel import Channel
 
 IDLE_MODES = (MODES.index("OFF"), MODES.index("MONITOR"))
 RESTORING = STATES.index("RESTORE")

@@ -10,8 +10,8 @@ from beamwarden.config.errors import RunError
 from beamwarden.config.schema import Config
 from beamwarden.controller.check.findings import Problem
 from beamwarden.controller.check.machine import check_records
-from beamwarden.controller.link.addresses import Address
-from beamwarden.controller.link.client import Client
+from beamwarden.controller.link.channel_access.addresses import Address
+from beamwarden.controller.link.channel_access.client import Client
 from beamwarden.controller.link.watching import running
 from beamwarden.models.arrays import Array
 from beamwarden.models.sensors import Sensors

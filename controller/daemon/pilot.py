@@ -7,8 +7,8 @@ import numpy as np
 
 from beamwarden.controller.core import Core, Decision, Frame, Mode, State
 from beamwarden.controller.core.restore import Supplies
-from beamwarden.controller.link.setpoint_pv import Read
-from beamwarden.controller.link.setpoints import Setpoints
+from beamwarden.controller.link.writing.setpoint_pv import Read
+from beamwarden.controller.link.writing.setpoints import Setpoints
 from beamwarden.controller.runlog.schema import EventKind
 
 from .restore_points import RestorePoints

@@ -9,13 +9,13 @@ from beamwarden.config.machine import Machine
 from beamwarden.config.schema import Config
 from beamwarden.controller.core import Frame
 
-from .addresses import search_plan
-from .channel import Channel
-from .client import Client
-from .monitors import MonitorSource
-from .profiles import ProfileSource
-from .setpoints import Listener, Setpoints
-from .site_source import SiteSource
+from .channel_access.addresses import search_plan
+from .channel_access.channel import Channel
+from .channel_access.client import Client
+from .reading.monitors import MonitorSource
+from .reading.profiles import ProfileSource
+from .reading.site_source import SiteSource
+from .writing.setpoints import Listener, Setpoints
 
 TICK = 0.1  # s
 POLL_WAIT = 0.005  # s for which a frame waits for the readbacks that had to be asked

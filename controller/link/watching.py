@@ -10,9 +10,9 @@ from beamwarden.config.schema import Config
 from beamwarden.controller.core import Frame
 from beamwarden.controller.core.frames import FrameCheck
 
-from .client import Client
+from .channel_access.client import Client
 from .machine import MachineLink
-from .setpoints import Listener
+from .writing.setpoints import Listener
 
 
 class _Bystander:

@@ -17,7 +17,7 @@ from daemon_helpers import (
 )
 from lab import free_port, wait_for
 
-from beamwarden.controller.link.rounding import EXACT_ECHOES
+from beamwarden.controller.link.writing.rounding import EXACT_ECHOES
 
 CONFIG = """
 safety: {follow_frames: 20, loss_frames: 15, put_seconds: 2}

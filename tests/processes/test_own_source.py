@@ -15,7 +15,7 @@ from plug_ins import install, install_example
 from restless import jumping_source
 
 from beamwarden.config import InputError, load_config
-from beamwarden.controller.link.site_source import SiteSource
+from beamwarden.controller.link.reading.site_source import SiteSource
 from beamwarden.controller.link.watching import connected
 from beamwarden.controller.measurements import Measurement
 

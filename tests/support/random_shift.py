@@ -24,8 +24,8 @@ from beamwarden.controller.core.observation import Advice
 from beamwarden.controller.core.restore import DONE, Supplies
 from beamwarden.controller.daemon.pilot import Pilot
 from beamwarden.controller.daemon.restore_points import RestorePoints
-from beamwarden.controller.link import setpoint_pv
-from beamwarden.controller.link.setpoints import Setpoints
+from beamwarden.controller.link.writing import setpoint_pv
+from beamwarden.controller.link.writing.setpoints import Setpoints
 
 FRAMES = 2000  # of a shift
 PERIOD = 0.05  # s
@@ -123,7 +123,7 @@ class Shift:
         with (
             mock.patch.object(state_machine, "Supervisor", lambda *_: Wanderer(self.rng)),
             mock.patch.object(state_machine, "FrameCheck", lambda *_: check),
-            mock.patch.object(setpoint_pv, "SetpointChannel", VirtualChannel),
+            mock.patch.object(setpoint_pv, "Channel", VirtualChannel),
             mock.patch.object(random, "SystemRandom", lambda: self.rng),
         ):
             self.core = Core(config, None)

@@ -7,7 +7,7 @@ from types import SimpleNamespace
 
 import numpy as np
 
-from beamwarden.controller.link.channel import NO_LIMITS, Channel, Sample
+from beamwarden.controller.link.channel_access.channel import NO_LIMITS, Channel, Sample
 
 LATENCY = 0.002  # s, each way
 WRITE_BACK_DELAY = 0.01  # s

@@ -4,7 +4,7 @@ import math
 
 import pytest
 
-from beamwarden.controller.link.echoes import (
+from beamwarden.controller.link.writing.echoes import (
     DOUBT_LIFE,
     ECHO_LIFE,
     PROMPT_ECHOES,
@@ -14,7 +14,7 @@ from beamwarden.controller.link.echoes import (
     Phase,
     gaps,
 )
-from beamwarden.controller.link.rounding import EXACT_DOUBLES, EXACT_ECHOES, Rounding
+from beamwarden.controller.link.writing.rounding import EXACT_DOUBLES, EXACT_ECHOES, Rounding
 
 ROUNDING = 0.01
 

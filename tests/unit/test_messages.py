@@ -5,7 +5,7 @@ import numpy as np
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from beamwarden.controller.link.messages import Messages, ScalarUpdate
+from beamwarden.controller.link.channel_access.messages import Messages, ScalarUpdate
 
 ADDRESS = ("127.0.0.1", 1)
 

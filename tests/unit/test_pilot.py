@@ -17,8 +17,8 @@ from beamwarden.controller.core.restore import DONE, Supplies
 from beamwarden.controller.daemon.pilot import Pilot
 from beamwarden.controller.daemon.restore_points import RestorePoints
 from beamwarden.controller.daemon.state_folder import StateFolder
-from beamwarden.controller.link import setpoint_pv
-from beamwarden.controller.link.setpoints import Setpoints
+from beamwarden.controller.link.writing import setpoint_pv
+from beamwarden.controller.link.writing.setpoints import Setpoints
 
 CONFIG = config_for("scalars")
 
@@ -36,7 +36,7 @@ class Site:
         with (
             mock.patch.object(state_machine, "Supervisor", lambda *_: Wanderer(random.Random(1))),
             mock.patch.object(state_machine, "FrameCheck", lambda *_: check),
-            mock.patch.object(setpoint_pv, "SetpointChannel", VirtualChannel),
+            mock.patch.object(setpoint_pv, "Channel", VirtualChannel),
         ):
             self.core = Core(CONFIG, None)
             self.setpoints = Setpoints(CONFIG, listener)

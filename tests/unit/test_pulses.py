@@ -5,8 +5,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from beamwarden.controller.link.channel import Sample
-from beamwarden.controller.link.pulses import LONGEST_WAIT, PulseSorter
+from beamwarden.controller.link.channel_access.channel import Sample
+from beamwarden.controller.link.reading.pulses import LONGEST_WAIT, PulseSorter
 
 PERIOD = 1 / 60
 PULSES = 60

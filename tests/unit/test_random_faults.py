@@ -7,7 +7,7 @@ from random_shift import run_shift
 
 from beamwarden.controller.core.limiter import Limiter
 from beamwarden.controller.daemon.pilot import Pilot
-from beamwarden.controller.link.echoes import Echoes
+from beamwarden.controller.link.writing.echoes import Echoes
 
 # Seeds that have found a fault, in the code or in the shift's own account.
 ONCE_BROKEN = [127, 238, 255, 1140, 10498, 11263, 11321, 11511, 13418, 20047, 24320]

@@ -6,7 +6,7 @@ import random
 import numpy as np
 import pytest
 
-from beamwarden.controller.link.rounding import EXACT_ECHOES, REMEMBERED_PUTS, Rounding
+from beamwarden.controller.link.writing.rounding import EXACT_ECHOES, REMEMBERED_PUTS, Rounding
 
 TOLERANCE = 0.01
 STEP = 20 / 65535  # of a 16-bit converter

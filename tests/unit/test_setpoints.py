@@ -11,8 +11,8 @@ from random_shift import REFERENCE, config_for
 from virtual_ioc import LATENCY, Record, VirtualChannel, VirtualLoop, Wire
 
 from beamwarden.config.machine import GradientSignal
-from beamwarden.controller.link import setpoint_pv
-from beamwarden.controller.link.setpoints import Setpoints
+from beamwarden.controller.link.writing import setpoint_pv
+from beamwarden.controller.link.writing.setpoints import Setpoints
 
 START = np.array(REFERENCE)
 EXCITATION = [(-100, -4), (0, 0), (50, 3), (100, 4)]
@@ -26,7 +26,7 @@ class Bench:
         self.told = []
         self.puts = []
         self.permit = ""
-        with mock.patch.object(setpoint_pv, "SetpointChannel", VirtualChannel):
+        with mock.patch.object(setpoint_pv, "Channel", VirtualChannel):
             self.link = Setpoints(config, self)
         self.link.delivery.permit_obstacle = lambda: self.permit
 

@@ -18,7 +18,7 @@ from beamwarden.config import InputError
 from beamwarden.config.errors import RunError
 from beamwarden.config.pvs import PV
 from beamwarden.config.servers import Access
-from beamwarden.controller.link.addresses import search_plan
+from beamwarden.controller.link.channel_access.addresses import search_plan
 from beamwarden.ioc.server import Server
 from beamwarden.ioc.server.network import beacon_addresses
 

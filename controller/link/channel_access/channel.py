@@ -13,6 +13,7 @@ from beamwarden.models.arrays import Array
 from .addresses import Address
 
 NO_LIMITS = (-np.inf, np.inf)
+READ_SECONDS = 0.5  # after which a read counts as lost; whoever needs the value asks again
 
 _ids = itertools.count(1)
 
@@ -36,6 +37,8 @@ class Carrier(Protocol):
     def ask(self, channel: "Channel", request: Callable[[int], Any], answer: asyncio.Future[Any]) -> None: ...
 
     def count_for(self, channel: "Channel") -> int: ...
+
+    def reopen(self, channel: "Channel") -> None: ...
 
 
 class Channel:
@@ -91,22 +94,25 @@ class Channel:
         )
 
     def read(self) -> asyncio.Future[Any]:
-        """Like `put`. The reply carries the value, and updates `units` and `limits`."""
-        count = self.circuit.count_for(self) if self.circuit else 0
-        return self._ask(lambda ioid: ca.ReadNotifyRequest(ca.ChannelType.CTRL_DOUBLE, count, self.sid, ioid))
+        """Like `put`, and None too if no reply comes in time. The reply updates `units` and `limits`."""
+        return self._read(ca.ChannelType.CTRL_DOUBLE)
 
     def poll(self) -> asyncio.Future[Any]:
-        """Like `put`. The reply is a `Sample`, which `on_change` is not told of."""
-        count = self.circuit.count_for(self) if self.circuit else 0
-        return self._ask(lambda ioid: ca.ReadNotifyRequest(ca.ChannelType.TIME_DOUBLE, count, self.sid, ioid))
+        """Like `read`. The reply is a `Sample`, which `on_change` is not told of."""
+        return self._read(ca.ChannelType.TIME_DOUBLE)
 
     def read_text(self) -> asyncio.Future[Any]:
-        """Like `put`. The reply's `data` holds the first value as bytes, such as a menu's choice."""
-        return self._ask(lambda ioid: ca.ReadNotifyRequest(ca.ChannelType.STRING, 1, self.sid, ioid))
+        """Like `read`. The reply's `data` holds the first value as bytes, such as a menu's choice."""
+        return self._read(ca.ChannelType.STRING, count=1)
 
     def read_properties(self) -> asyncio.Future[Any]:
         """Like `read`, but for the first value alone, which no server finds too large."""
-        return self._ask(lambda ioid: ca.ReadNotifyRequest(ca.ChannelType.CTRL_DOUBLE, 1, self.sid, ioid))
+        return self._read(ca.ChannelType.CTRL_DOUBLE, count=1)
+
+    def reopen(self) -> None:
+        """Clear the channel and create it anew. An IOC then drops a put that it has not begun, unanswered."""
+        if self.circuit is not None and self.sid is not None:
+            self.circuit.reopen(self)
 
     def take_properties(self, about: Any) -> None:
         """From the metadata of a CTRL_DOUBLE."""
@@ -122,6 +128,13 @@ class Channel:
             self.limits = limits
             if self.on_limits:
                 self.on_limits()
+
+    def _read(self, kind: Any, count: int = 0) -> asyncio.Future[Any]:
+        count = count or (self.circuit.count_for(self) if self.circuit else 0)
+        answer = self._ask(lambda ioid: ca.ReadNotifyRequest(kind, count, self.sid, ioid))
+        timer = answer.get_loop().call_later(READ_SECONDS, lambda: answer.done() or answer.set_result(None))
+        answer.add_done_callback(lambda _: timer.cancel())
+        return answer
 
     def _ask(self, request: Callable[[int], Any]) -> asyncio.Future[Any]:
         answer = asyncio.get_running_loop().create_future()

@@ -5,7 +5,7 @@ import statistics
 from collections import deque
 from collections.abc import Hashable
 
-from .channel import Sample
+from ..channel_access.channel import Sample
 
 REMEMBERED_READINGS = 8
 REMEMBERED_TRANSITS = 32

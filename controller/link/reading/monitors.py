@@ -14,7 +14,7 @@ from beamwarden.config.schema import Config
 from beamwarden.controller.core import Frame
 from beamwarden.models.arrays import Array
 
-from .channel import Sample
+from ..channel_access.channel import Sample
 from .inputs import Input
 from .pulses import Pulse, PulseSorter
 from .readbacks import Readbacks, in_force

@@ -13,7 +13,7 @@ from beamwarden.config.units import MILLI
 from beamwarden.controller.core import Frame
 from beamwarden.models.arrays import CHANNELS, Array
 
-from .channel import Sample
+from ..channel_access.channel import Sample
 from .inputs import Input
 from .readbacks import Readbacks, in_force
 

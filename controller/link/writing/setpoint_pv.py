@@ -12,10 +12,9 @@ import numpy as np
 from beamwarden.config.machine import GradientSignal
 from beamwarden.models.arrays import Array
 
-from .channel import Sample
+from ..channel_access.channel import Channel, Sample
 from .echoes import Echoes, Phase, gaps
 from .rounding import Rounding, Values
-from .setpoint_channel import SetpointChannel
 
 Answer = asyncio.Future[Any]
 
@@ -42,7 +41,7 @@ class SetpointPV:
         self.signal = signal
         self.names = names
         self.to_si = signal.to_si  # T/m for each unit of the PV, at most
-        self.channel = SetpointChannel(signal.pv, self._monitor, on_limits=self._follow_limits)
+        self.channel = Channel(signal.pv, self._monitor, on_limits=self._follow_limits)
         self.echoes: Echoes | None = None  # None while the value is unknown
         self.failure = ""  # of the last put
         self.was_recalled = False  # likewise

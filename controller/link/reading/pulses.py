@@ -12,7 +12,7 @@ from collections import deque
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
-from .channel import Sample
+from ..channel_access.channel import Sample
 from .habits import REMEMBERED_READINGS, Clocks, Habit
 
 REMEMBERED_PULSES = 128  # a reading that comes later than this many is sorted by its arrival

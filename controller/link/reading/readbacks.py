@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from beamwarden.config.schema import Config
 from beamwarden.models.arrays import Array
 
-from .channel import Sample
+from ..channel_access.channel import Sample
 from .inputs import Input
 
 HISTORY = 32  # samples by which a readback may run ahead of the measurements

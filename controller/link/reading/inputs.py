@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .channel import Channel, Sample
+from ..channel_access.channel import Channel, Sample
 
 HISTORY = 8  # samples by which one PV of a frame may run ahead of another
 LONGEST_OVERTAKING = 1.0  # s by which a read may be ahead of the posts; more is a clock that was set back

@@ -1,0 +1,1 @@
+"""The Channel Access client: servers, circuits and channels."""

@@ -1,0 +1,1 @@
+"""From PVs to frames."""
