@@ -5,8 +5,10 @@ import numpy as np
 from beamwarden.config.schema import Config
 from beamwarden.models.arrays import Array
 
+from .actuator import actuators_of
 from .decision import Mask
 
+SINGLE_PRECISION = 1e-6  # of a value, by which a readback may miss it and still be exact
 TYPING_SLACK = 1e-4  # T/m; displays show the config's edges to four decimals
 
 
@@ -14,22 +16,23 @@ class Limiter:
     """Each supply's limits, T/m. A window is the config's, narrowed by the operator and the drive limits."""
 
     def __init__(self, config: Config) -> None:
-        own_limits = config.magnet_limits()
+        self.actuators = actuators_of(config)
         self.names = config.line.names
-        self.step: Array = np.array([own.step or config.limits.step for own in own_limits])
-        self.tolerance: Array = np.array(config.safety.tolerances(own_limits))
-        self.follow_patience = [config.safety.follow_patience(own) for own in own_limits]
+        self.step: Array = np.array([own.step for own in self.actuators])
+        self.tolerance: Array = np.array([own.tolerance for own in self.actuators])
+        self.follow_patience = [own.patience for own in self.actuators]
 
-        self.config_low, self.config_high = np.array(config.windows(), dtype=float).T
-        self.config_locked: Mask = np.array(config.locks())
+        self.config_low: Array = np.array([own.low for own in self.actuators], dtype=float)
+        self.config_high: Array = np.array([own.high for own in self.actuators], dtype=float)
+        self.config_locked: Mask = np.array([own.is_locked for own in self.actuators])
 
         self.operator_low: Array = self.config_low.copy()
         self.operator_high: Array = self.config_high.copy()
         self.locked: Mask = self.config_locked.copy()  # changed in place, as others hold it
 
         # The setpoint PVs' own, set by whoever knows them.
-        self.drive_low: Array = np.full(len(own_limits), -np.inf)
-        self.drive_high: Array = np.full(len(own_limits), np.inf)
+        self.drive_low: Array = np.full(len(self.names), -np.inf)
+        self.drive_high: Array = np.full(len(self.names), np.inf)
 
     @property
     def low(self) -> Array:
@@ -42,15 +45,16 @@ class Limiter:
     def narrow(self, supply: int, low: float, high: float) -> None:
         """Set the operator's window. Raises `ValueError` for one that is empty or beyond the config's."""
         name = self.names[supply]
+        unit = self.actuators[supply].unit
         lowest = self.config_low[supply]
         highest = self.config_high[supply]
         if not (low >= lowest - TYPING_SLACK and high <= highest + TYPING_SLACK):
-            raise ValueError(f"the config keeps {name} between {lowest:g} and {highest:g} T/m")
+            raise ValueError(f"the config keeps {name} between {lowest:g} and {highest:g} {unit}")
 
         low = max(low, lowest)
         high = min(high, highest)
         if low >= high:
-            raise ValueError(f"the window of {name}, {low:g} to {high:g} T/m, would be empty")
+            raise ValueError(f"the window of {name}, {low:g} to {high:g} {unit}, would be empty")
 
         self.operator_low[supply] = low
         self.operator_high[supply] = high
@@ -83,6 +87,24 @@ class Limiter:
             goal = _between(current + (goal - current) / steps, self.drive_low, self.drive_high)
 
         return self._towards(current, np.where(stays, current, goal))
+
+    def has_arrived(self, setpoints: Array, readbacks: Array) -> Mask:
+        """The supplies whose readbacks show their setpoints."""
+        return np.abs(readbacks - setpoints) <= self.tolerance
+
+    def near_readbacks(self, current: Array, write: Array, readbacks: Array) -> Array:
+        """The write, cut short where it would take a supply further than its step from its readback.
+
+        It never turns a supply back. The offset of a readback that has arrived costs half a step at most.
+        """
+        offsets = np.nan_to_num(readbacks - current)
+        offsets[np.abs(offsets) <= SINGLE_PRECISION * np.abs(current)] = 0.0
+        is_offset = self.has_arrived(current, readbacks)
+        really = current + np.where(is_offset, _between(offsets, -self.step / 2, self.step / 2), offsets)
+        cut = _between(write, really - self.step, really + self.step)
+        is_cut = (offsets != 0) & (cut != write)
+        is_on_the_way = (cut - current) * (write - cut) > 0
+        return np.where(is_cut, np.where(is_on_the_way, cut, current), write)
 
     def stranded(self, current: Array) -> Mask:
         """The magnets so far beyond their drive limits that their records would turn any put into a jump."""

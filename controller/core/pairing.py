@@ -14,6 +14,7 @@ from beamwarden.models.arrays import Array
 from beamwarden.models.estimation.fit import surprise_limit
 from beamwarden.models.estimation.twin import Twin
 
+from .limiter import Limiter
 from .outputs import Outputs
 
 LONGEST_LAG = 12  # pulses that can be measured; a longer lag must be set
@@ -43,13 +44,12 @@ class Paired(NamedTuple):
 
 
 class Pairing:
-    def __init__(self, twin: Twin, lag: int | None, tolerances: Array) -> None:
-        """A supply may round its setpoint by up to its tolerance, T/m."""
+    def __init__(self, twin: Twin, lag: int | None, limiter: Limiter) -> None:
         self._twin = twin
-        self._tolerances = tolerances
+        self._limiter = limiter
         self._settings = np.empty((0, 0))  # a row for each pulse, the newest first
         self._gaps = np.empty((0, 0))  # between setpoint and readback, likewise
-        self._outputs = Outputs(tolerances)
+        self._outputs = Outputs(limiter.tolerance)
         self._has_skipped = False
         self._count: int | None = None
         self.set_lag(lag)
@@ -143,7 +143,7 @@ class Pairing:
 
     def _unless_rounded_away(self, setting: Array, readbacks: Array, readings: Array) -> Array:
         """A readback that ignores a small step may be slow, or right. The readings decide."""
-        as_read = np.where(np.abs(setting - readbacks) <= self._tolerances, readbacks, setting)
+        as_read = np.where(self._limiter.has_arrived(setting, readbacks), readbacks, setting)
         if (as_read == setting).all() or not math.isfinite(self._twin.misfit):
             return setting
         if_landed, if_rounded = self._twin.misfits(readings, np.array([setting, as_read]))

@@ -14,8 +14,8 @@ from beamwarden.models.estimation.twin import Trust, Twin
 from beamwarden.models.goal.judge import Judge, Verdict
 
 from .frames import Frame
+from .limiter import Limiter
 from .pairing import Pairing
-from .scatter import Scatter
 
 URGENT_REWARD = 0.5
 DIAGNOSIS_FRAMES = 10  # between two looks for a suspect
@@ -50,13 +50,11 @@ class Perception:
         self.twin = Twin(config)
         self.judge = Judge(config)
         self.prospects = Prospects(self.twin, self.judge.goal)
-        tolerances = np.array(config.safety.tolerances(config.magnet_limits()))
-        self.pairing = Pairing(self.twin, config.machine.lag, tolerances)
+        self.pairing = Pairing(self.twin, config.machine.lag, Limiter(config))
         self.suspects = Suspects(config, self.twin)
         self.suspect = Suspect(Diagnosis("none", "none"))
         self.flaws = ""  # what is wrong with the monitors or the profile, in words
         self._monitor_names = config.line.monitor_names
-        self._scatter = Scatter(self.twin)
         self._direct = DirectView(config, self.twin.parameters, self.judge.goal)
         self.look = Look(self._direct, np.empty(0), np.empty(0), self.twin.setting)  # the last frame's
         self.tuned_reward = 0.0  # of the beam to tune for, on the twin's best fit
@@ -74,8 +72,6 @@ class Perception:
         """Returns why the frame cannot be acted on, or nothing."""
         twin = self.twin
         readings = twin.sensors.read(frame.measurements)
-        if self._scatter.is_stale_repeat(readings):
-            readings = np.full_like(readings, np.nan)
         if paired := self.pairing.pair(frame.count, readings, frame.readbacks, setpoints):
             twin.update(readings, *paired)
             self.prospects.note_frame()
@@ -85,8 +81,6 @@ class Perception:
         if self.frames % DIAGNOSIS_FRAMES == 0:
             self._diagnose()
         self.frames += 1
-        if problem := self._scatter.problem():
-            return problem
         if twin.is_swamped:
             return "the measurements scatter wildly from frame to frame"
         if lacking := twin.watch.lacking():

@@ -9,9 +9,11 @@ import numpy as np
 from beamwarden.models.arrays import Array
 
 from .decision import Mask
+from .frames import ABSURD_GRADIENT
 from .limiter import Limiter
 from .pulse_rate import PulseRate
 from .settling import Progress
+from .whereabouts import Whereabouts
 
 REPEAT_FRAMES = 3  # without progress, before a put is repeated: under OROC each put moves the output a little
 REASONS_SHOWN = 4
@@ -38,9 +40,10 @@ class Move(NamedTuple):
 class Restore:
     """Call `advance` once a frame, until `is_over`. `message` tells how it stands."""
 
-    def __init__(self, goal: Array, limiter: Limiter) -> None:
+    def __init__(self, goal: Array, limiter: Limiter, whereabouts: Whereabouts) -> None:
         self._goal = goal
         self._limiter = limiter
+        self._whereabouts = whereabouts
         self._progress = Progress(limiter)
         self._was_put = np.zeros(len(goal), dtype=bool)
         self.message = RAMPING
@@ -53,10 +56,16 @@ class Restore:
         obstacles = {int(supply): "its setpoint is unknown" for supply in np.flatnonzero(unknown)}
         obstacles |= supplies.obstacles
 
+        readbacks = np.full(len(current), np.nan) if supplies.readbacks is None else supplies.readbacks
+        readbacks = np.where(np.abs(readbacks) < ABSURD_GRADIENT, readbacks, np.nan)
+        self._whereabouts.note_readbacks(setpoints, readbacks)
+        origins = self._whereabouts.origins(current, readbacks)
+
         blocked = self._mask(obstacles.keys())
-        stays = blocked | self._limiter.locked | self._limiter.stranded(current)
-        write = self._limiter.back_to(current, self._goal, stays)
-        in_alarm = self._mask(supplies.in_alarm) & ~stays & ~self._was_put
+        stays = blocked | self._limiter.locked | np.isnan(origins) | self._limiter.stranded(origins)
+        write = self._next_write(current, np.where(stays, current, origins), readbacks, stays)
+        is_within_reach = ~stays & ~(np.abs(write - readbacks) > self._limiter.step + self._limiter.tolerance)
+        in_alarm = self._mask(supplies.in_alarm) & is_within_reach & ~self._was_put
 
         if (to_put := (write != current) | in_alarm).any():
             self._was_put |= to_put
@@ -64,7 +73,6 @@ class Restore:
             self.message = RAMPING
             return Move(write, to_put)
 
-        readbacks = np.full(len(current), np.nan) if supplies.readbacks is None else supplies.readbacks
         gaps = np.abs(readbacks - current)
         gaps[np.isnan(gaps) | (blocked & (setpoints != self._goal))] = np.inf
         gaps[self._limiter.locked] = 0
@@ -78,8 +86,16 @@ class Restore:
 
         self.message = f"{RAMPING}: waiting for the supplies"
         is_due = self._progress.stalled_frames % REPEAT_FRAMES == REPEAT_FRAMES - 1
-        repeat = awaited & is_due & np.isfinite(gaps) & ~stays
+        repeat = awaited & is_due & np.isfinite(gaps) & is_within_reach
         return Move(current, repeat) if repeat.any() else None
+
+    def _next_write(self, current: Array, origins: Array, readbacks: Array, stays: Mask) -> Array:
+        limiter = self._limiter
+        write = limiter.near_readbacks(origins, limiter.back_to(origins, self._goal, stays), readbacks)
+        # A supply that lags is waited for. The noise of its readback is no progress.
+        is_lagging = np.abs(readbacks - current) > limiter.tolerance
+        is_creeping = is_lagging & (np.abs(write - current) < limiter.tolerance) & (write != self._goal)
+        return np.where(is_creeping, current, write)
 
     def _mask(self, supplies: Set[int]) -> Mask:
         mask = np.zeros(len(self._goal), dtype=bool)
@@ -89,12 +105,15 @@ class Restore:
     def _outcome(self, setpoints: Array, readbacks: Array, far: Mask, obstacles: Mapping[int, str]) -> str:
         left: dict[str, list[str]] = {}  # the supplies' names, by the reason
         for supply in np.flatnonzero(far | (setpoints != self._goal)).tolist():
+            unit = self._limiter.actuators[supply].unit
             if not far[supply]:
                 reason = _LIMITED
             elif supply in obstacles:
                 reason = obstacles[supply]
             elif np.isfinite(readbacks[supply]):
-                reason = f"reads {readbacks[supply]:.3f}, saved {self._goal[supply]:.3f} T/m"
+                reason = f"reads {readbacks[supply]:.3f}, saved {self._goal[supply]:.3f} {unit}"
+            elif self._whereabouts.returned[supply]:
+                reason = "not moved: its IOC came back, and no readback shows where it is"
             else:
                 reason = "put back, but no readback shows it"
             left.setdefault(reason, []).append(self._limiter.names[supply])

@@ -72,7 +72,7 @@ class Settling:
 
     def settled(self, setpoints: Array, readbacks: Array) -> bool:
         gaps = np.abs(readbacks - setpoints)
-        if (gaps > self._limiter.tolerance).any():
+        if not self._limiter.has_arrived(setpoints, readbacks).all():
             stuck = self._progress.note(gaps, self._rate)
             self.stuck = int((gaps * stuck).argmax()) if stuck.any() else None
             return False

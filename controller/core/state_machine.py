@@ -19,6 +19,7 @@ from .restore import Restore, Supplies
 from .settling import Settling
 from .supervisor import Supervisor
 from .walk_in import WalkIn
+from .whereabouts import Whereabouts
 
 _FORCED_BETA = {Mode.RL: 1, Mode.ES: 0}
 
@@ -35,6 +36,8 @@ class Core:
         self.supervisor = Supervisor(config, model, self.limiter, self.rate)
         self._check = FrameCheck(config)
         self._settling = Settling(self.limiter, self.rate)
+        self._whereabouts = Whereabouts(self.limiter)
+        self._acknowledged_stale: Mask | None = None  # supplies whose readbacks may replace their setpoints
         self._walk_in = WalkIn(config, self.limiter)
         self._names = config.line.names
         self._resume_frames = config.safety.resume_frames
@@ -73,6 +76,7 @@ class Core:
             found = np.full(len(self._names), np.nan)
 
         before = self._last_known
+        self._whereabouts.note_found(self._each_setpoint, found)
         self._keep_setpoints(found)
         if (
             self.state in (State.RL, State.ES, State.HOLD)
@@ -109,6 +113,7 @@ class Core:
     def acknowledge(self) -> None:
         if self._fault:
             self._fault = ""
+            self._acknowledged_stale = self._whereabouts.returned
             self._start_afresh()
             self._move(Event.DOUBT)
             self._take_control()
@@ -123,7 +128,7 @@ class Core:
         if self.restore_point is None:
             self._say("nothing to restore: none saved")
             return
-        self._restore = Restore(self.restore_point, self.limiter)
+        self._restore = Restore(self.restore_point, self.limiter, self._whereabouts)
         self._move(Event.RESTORE)
         self._say(self._restore.message)
 
@@ -155,6 +160,7 @@ class Core:
         if problem or self.setpoints is None:
             return self.skip(problem, may_write=may_write, supplies=supplies)
 
+        self._whereabouts.note_readbacks(self.setpoints, frame.readbacks)
         seen = None if self.mode is Mode.OFF else self.supervisor.assess(frame, self.setpoints)
         if isinstance(seen, str):
             return self.skip(seen, may_write=may_write, supplies=supplies)
@@ -201,6 +207,10 @@ class Core:
         return self._decide(seen)._replace(proposed=self.limiter(setpoints, target))
 
     def _tune(self, frame: Frame, seen: Assessment, setpoints: Array) -> Decision:
+        if (corrected := self._without_stale(setpoints, frame.readbacks)) is not None:
+            self._keep_setpoints(corrected)
+            return self._decide(seen, corrected)
+
         if self.control is Control.CHECKING:
             # From monitors, a loss is the twin's inference, which a wrong setpoint misleads.
             beam_is_lost = frame.sizes is None and seen.summary.is_loss
@@ -211,9 +221,7 @@ class Core:
 
         if not self._settling.settled(setpoints, frame.readbacks):
             if (supply := self._settling.stuck) is not None:
-                values = f"reads {frame.readbacks[supply]:.3f}, set to {setpoints[supply]:.3f} T/m"
-                name = self._names[supply]
-                self.fail(f"{name} supply does not follow: {values} (see limits.magnets.{name}.tolerance)")
+                self.fail(self._does_not_follow(supply, setpoints, frame.readbacks))
             return self._decide(seen)
 
         advice = self.supervisor.advise(seen, setpoints, _FORCED_BETA.get(self.mode))
@@ -226,9 +234,28 @@ class Core:
         if advice.target is None:
             return self._decide(seen)
 
-        write = self.limiter(setpoints, advice.target)
+        write = self.limiter.near_readbacks(
+            setpoints, self.limiter(setpoints, advice.target), frame.readbacks
+        )
         self._keep_setpoints(write)
         return self._decide(seen, write)
+
+    def _without_stale(self, setpoints: Array, readbacks: Array) -> Array | None:
+        """After an acknowledgement, stale setpoints take their readbacks' values. That moves no supply."""
+        if self._acknowledged_stale is None:
+            return None
+        stale = self._acknowledged_stale & self._whereabouts.returned
+        stale &= (readbacks >= self.limiter.drive_low) & (readbacks <= self.limiter.drive_high)
+        self._acknowledged_stale = None
+        return np.where(stale, readbacks, setpoints) if stale.any() else None
+
+    def _does_not_follow(self, supply: int, setpoints: Array, readbacks: Array) -> str:
+        own = self.limiter.actuators[supply]
+        advice = f"see limits.magnets.{own.name}.tolerance"
+        if self._whereabouts.returned[supply]:
+            advice = "its IOC came back with that setpoint; acknowledge to go on from the readback"
+        values = own.disagreement(setpoints[supply], readbacks[supply])
+        return f"{own.name} supply does not follow: {values} ({advice})"
 
     def _go_back(
         self, restore: Restore, supplies: Supplies, rate: PulseRate, seen: Assessment | None = None

@@ -1,6 +1,7 @@
 """The decision core, with a supervisor that advises whatever the test wants."""
 
 from dataclasses import replace
+from functools import partial
 from types import SimpleNamespace
 from unittest import mock
 
@@ -452,14 +453,16 @@ class AnyOrder(RuleBasedStateMachine):
         self.good_frames = 3
         self.rig.puppet.is_loss = True  # so that it starts from anywhere
 
-    def check(self, act, *, good, may_write=True):
+    def check(self, act, *, good, may_write=True, readbacks=None):
         before = self.rig.setpoints
         decision = act()
         self.good_frames = self.good_frames + 1 if good and self.connected else 0
         self.latched |= decision.state is State.FAULT
         if self.restoring and decision.state is not State.RESTORE:
             goal = np.clip(self.core.restore_point, -self.drive, self.drive)
-            assert (np.delete(before == goal, LOCKED)).all()
+            has_lagged = readbacks is not None and decision.message.startswith("restore incomplete")
+            is_unseen = not good and "no readback shows where it is" in decision.message
+            assert has_lagged or is_unseen or (np.delete(before == goal, LOCKED)).all()
             assert decision.mode is Mode.MONITOR
             self.restoring = self.allowed = False
         if (write := decision.write) is None:
@@ -467,6 +470,8 @@ class AnyOrder(RuleBasedStateMachine):
         assert may_write
         assert self.connected
         assert np.isfinite(write).all()
+        if readbacks is not None:  # a step counts from where the supply really is
+            before = np.where(write == before, before, readbacks)
         assert (np.abs(write - before) <= STEP + 1e-12).all()
         assert write[LOCKED] == before[LOCKED]
         assert (np.delete(np.abs(write), LOCKED) <= self.drive).all()
@@ -494,7 +499,7 @@ class AnyOrder(RuleBasedStateMachine):
             changes = {"lag": {"readbacks": self.rig.setpoints + 1}, "loss": {"profile": lost}}.get(
                 trouble, {}
             )
-            self.check(lambda changes=changes: self.rig.step(**changes), good=True)
+            self.check(partial(self.rig.step, **changes), good=True, readbacks=changes.get("readbacks"))
 
     @rule(changes=st.sampled_from(BAD_FRAMES))
     def a_bad_frame_comes(self, changes):

@@ -119,8 +119,9 @@ class Channel:
         self.units = about.units.decode("latin-1").strip()
 
         limits = (about.lower_ctrl_limit, about.upper_ctrl_limit)
-        # Array records have no drive limits. EPICS base sends their LOPR and HOPR in that place.
-        is_display_range = self.length > 1 and limits == (about.lower_disp_limit, about.upper_disp_limit)
+        # EPICS base sends LOPR and HOPR in place of drive limits that an array or a longout lacks.
+        may_lack_them = self.length > 1 or self.number_type is np.int32
+        is_display_range = may_lack_them and limits == (about.lower_disp_limit, about.upper_disp_limit)
         if is_display_range or not limits[0] < limits[1]:
             limits = NO_LIMITS
 
@@ -132,7 +133,7 @@ class Channel:
     def _read(self, kind: Any, count: int = 0) -> asyncio.Future[Any]:
         count = count or (self.circuit.count_for(self) if self.circuit else 0)
         answer = self._ask(lambda ioid: ca.ReadNotifyRequest(kind, count, self.sid, ioid))
-        timer = answer.get_loop().call_later(READ_SECONDS, lambda: answer.done() or answer.set_result(None))
+        timer = answer.get_loop().call_later(READ_SECONDS, _give_up, answer)
         answer.add_done_callback(lambda _: timer.cancel())
         return answer
 
@@ -143,3 +144,8 @@ class Channel:
         else:
             self.circuit.ask(self, request, answer)
         return answer
+
+
+def _give_up(answer: asyncio.Future[Any]) -> None:
+    if not answer.done():
+        answer.set_result(None)

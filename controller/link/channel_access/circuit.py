@@ -10,6 +10,7 @@ import os
 import socket
 import time
 from collections.abc import Callable
+from functools import partial
 from typing import Any, cast
 
 import caproto as ca
@@ -17,9 +18,9 @@ import numpy as np
 
 from .addresses import Address
 from .channel import Channel, Sample
-from .messages import NORMAL, Messages, ScalarUpdate
+from .messages import NORMAL, VERSION, Messages, ScalarUpdate
 
-VERSION = ca.DEFAULT_PROTOCOL_VERSION
+ASK_AGAIN = 1.0  # s without an answer to an echo, or to the opening of a channel
 _DYNAMIC_ARRAYS = 13  # from this version, a count of 0 asks for an array's current length
 _INVALID = 3  # alarm severity
 _SHORTEST_PAUSE = 0.25  # s; well above the time between two calls of `watch`
@@ -56,6 +57,8 @@ class Circuit(asyncio.Protocol):
         self._messages = Messages(address)
         self._heard = self._awake = time.monotonic()
         self._pinged: float | None = None
+        self._asked_again = self._heard
+        self._unopened: set[Channel] = set()  # that had given no sample by then
         self._unsent: list[Any] = [
             ca.VersionRequest(0, VERSION),
             ca.HostNameRequest(socket.gethostname()),
@@ -75,17 +78,20 @@ class Circuit(asyncio.Protocol):
 
     def reopen(self, channel: Channel) -> None:
         """Subscriptions end first: some servers keep those of a cleared channel, and then post nothing."""
-        kinds = {channel.cid: ca.ChannelType.TIME_DOUBLE}
-        if channel.on_limits:
-            kinds[channel.cid + _PROPERTIES] = ca.ChannelType.CTRL_DOUBLE
-        self.send(*(ca.EventCancelRequest(kind, channel.sid, number) for number, kind in kinds.items()))
-        self.send(ca.ClearChannelRequest(channel.sid, channel.cid))
+        if channel.sid is not None:
+            self.send(ca.EventCancelRequest(ca.ChannelType.TIME_DOUBLE, channel.sid, channel.cid))
+            if channel.on_limits:
+                self.send(
+                    ca.EventCancelRequest(ca.ChannelType.CTRL_DOUBLE, channel.sid, channel.cid + _PROPERTIES)
+                )
+            self.send(ca.ClearChannelRequest(channel.sid, channel.cid))
         channel.sid = None
         self.attach(channel)
 
     def ask(self, channel: Channel, request: Callable[[int], Any], answer: asyncio.Future[Any]) -> None:
         self._ioid = (self._ioid + 1) % 2**31
         self._questions[self._ioid] = channel, answer
+        answer.add_done_callback(partial(self._questions.pop, self._ioid))
         self.send(request(self._ioid))
 
     def count_for(self, channel: Channel) -> int:
@@ -101,6 +107,22 @@ class Circuit(asyncio.Protocol):
             self.close(timed_out=True)
         elif self._pinged is not None and now - self._pinged > self._patience:
             self.responsive = False
+        if now - self._asked_again > ASK_AGAIN:
+            self._asked_again = now
+            self._ask_again()
+
+    def _ask_again(self) -> None:
+        if self._pinged is not None:
+            self.send(ca.EchoRequest())
+        unopened = {
+            one
+            for one in self._channels.values()
+            if not (one.sid is not None and (one.latest or one.refusal))
+        }
+        overdue = unopened & self._unopened if self.responsive else set()
+        self._unopened = unopened - overdue
+        for channel in overdue:
+            self.reopen(channel)
 
     def close(self, *, timed_out: bool = False) -> None:
         self.closed = True

@@ -10,11 +10,10 @@ from typing import Any
 
 import caproto as ca
 
-from beamwarden.config.errors import InputError
-
 from .addresses import Address, SearchPlan, show
 from .channel import Channel
-from .circuit import VERSION, Circuit
+from .circuit import Circuit
+from .messages import VERSION, search_request
 
 TICK = 0.05  # s
 LONGEST_SEARCH_GAP = 1.0  # s; bounds the time to find a returning IOC, without a repeater's beacons
@@ -39,7 +38,7 @@ class Client(asyncio.DatagramProtocol):
         `on_move` is told when a channel comes back on another server, before any sample from there.
         """
         self._channels = {channel.cid: channel for channel in channels}
-        self._searches = {channel.cid: _search_request(channel) for channel in channels}
+        self._searches = {channel.cid: search_request(channel.name, channel.cid) for channel in channels}
         self._plan = plan
         self._patience = patience
         self._on_move = on_move
@@ -133,10 +132,3 @@ async def _connect(circuit: Circuit) -> None:
             await asyncio.get_running_loop().create_connection(lambda: circuit, *circuit.address)
     except OSError:
         circuit.close()
-
-
-def _search_request(channel: Channel) -> Any:
-    try:
-        return ca.SearchRequest(channel.name, channel.cid, VERSION)
-    except ca.CaprotoValueError as error:
-        raise InputError(f"machine: {error}") from None

@@ -10,6 +10,7 @@ import caproto as ca
 
 from .addresses import Address
 
+VERSION = ca.DEFAULT_PROTOCOL_VERSION
 NORMAL = 1  # ECA_NORMAL
 
 _HEADER = struct.Struct(">HHHHII")  # command, payload size, data type, count, status, id
@@ -24,6 +25,12 @@ class ScalarUpdate(NamedTuple):
     value: float
     severity: int
     timestamp: float  # s
+
+
+def search_request(name: str, cid: int) -> bytes:
+    """caproto's own refuses a record name of 60 characters, which EPICS base allows."""
+    payload = name.encode().ljust(8 * (len(name) // 8 + 1), b"\0")
+    return _HEADER.pack(ca.SearchRequest.ID, len(payload), ca.NO_REPLY, VERSION, cid, cid) + payload
 
 
 class Messages:

@@ -1,0 +1,52 @@
+"""Where each supply really is, when its setpoint and its readback disagree.
+
+After an IOC's restart a setpoint may be an autosaved number that never reached the supply. But a readback can
+break too. So it matters which of the two has left the other.
+"""
+
+from enum import IntEnum, auto
+
+import numpy as np
+
+from beamwarden.models.arrays import Array
+
+from .decision import Mask
+from .limiter import Limiter
+
+
+class Standing(IntEnum):
+    """Of a setpoint. Our own writes do not change it."""
+
+    UNCONFIRMED = auto()  # it was found so, or someone else wrote it
+    CONFIRMED = auto()  # its readback has shown it
+    RETURNED = auto()  # it was lost, as in a restart, and no readback has shown it since
+
+
+class Whereabouts:
+    def __init__(self, limiter: Limiter) -> None:
+        self._limiter = limiter
+        self._standing = np.full(len(limiter.names), Standing.UNCONFIRMED)
+
+    @property
+    def returned(self) -> Mask:
+        """The supplies whose setpoints may be stale."""
+        returned: Mask = self._standing == Standing.RETURNED
+        return returned & ~self._limiter.locked
+
+    def note_found(self, before: Array, found: Array) -> None:
+        """The machine's setpoints were read. NaN is unknown."""
+        is_changed = np.abs(found - before) > self._limiter.tolerance
+        self._standing[is_changed & (self._standing == Standing.CONFIRMED)] = Standing.UNCONFIRMED
+        self._standing[np.isfinite(before) & np.isnan(found)] = Standing.RETURNED
+
+    def note_readbacks(self, setpoints: Array, readbacks: Array) -> None:
+        """Call whenever there are some."""
+        self._standing[self._limiter.has_arrived(setpoints, readbacks)] = Standing.CONFIRMED
+
+    def origins(self, setpoints: Array, readbacks: Array) -> Array:
+        """From where each supply's next step counts. NaN where nobody can tell."""
+        limiter = self._limiter
+        is_plausible = (readbacks >= limiter.config_low) & (readbacks <= limiter.config_high)
+        is_doubted = self.returned | ((self._standing == Standing.UNCONFIRMED) & is_plausible)
+        is_near = np.abs(readbacks - setpoints) <= limiter.step
+        return np.where(is_doubted & ~is_near & ~limiter.locked, readbacks, setpoints)
