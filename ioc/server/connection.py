@@ -71,6 +71,8 @@ class Connection(asyncio.Protocol):
         self.host = address[0]
         self._parser = ca.VirtualCircuit(ca.SERVER, address, None)
         self._server.connections.add(self)
+        # Unasked, as EPICS base does: a client sends no search to a name server before it has this.
+        self._reply(ca.VersionResponse(ca.DEFAULT_PROTOCOL_VERSION))
 
     def connection_lost(self, exc: Exception | None) -> None:
         self._server.connections.discard(self)
@@ -172,8 +174,6 @@ class Connection(asyncio.Protocol):
                 self._events_on = isinstance(request, ca.EventsOnRequest)
             case ca.EchoRequest():
                 self._reply(ca.EchoResponse())
-            case ca.VersionRequest():
-                self._reply(ca.VersionResponse(ca.DEFAULT_PROTOCOL_VERSION))
             case ca.ClientNameRequest() if not self._channels:  # rights are announced with each channel
                 self.user = "".join(filter(str.isprintable, request.name))[:64]
             case ca.SearchRequest():

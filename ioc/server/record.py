@@ -12,6 +12,7 @@ from beamwarden.config.pvs import PV, Kind, Severity
 _VALUE_EVENT = int(SubscriptionType.DBE_VALUE | SubscriptionType.DBE_LOG)
 _ALARM_EVENT = int(SubscriptionType.DBE_ALARM)
 _LONG_RANGE = 2**31
+_LONG_STRING = 256  # bytes
 _SEVERITIES = tuple(severity.name for severity in Severity)
 _STATUSES = tuple(status.name for status in AlarmStatus)
 _ELEMENT_TYPES = "STRING CHAR UCHAR SHORT USHORT LONG ULONG INT64 UINT64 FLOAT DOUBLE ENUM"
@@ -33,6 +34,7 @@ class Record:
         self.listeners: dict[Callable[[], None], int] = {}  # each with the events that it wants
         self.encoded: dict[tuple[int, int], tuple[int, bytes]] = {}  # by wire type and count
         self._fields: dict[str, Record] = {}
+        self._long_string: Record | None = None
         if pv.initial is not None:
             self.publish(pv.initial, self.timestamp)
 
@@ -49,6 +51,8 @@ class Record:
         self.value = value
         self.timestamp = timestamp
         self.encoded.clear()
+        if self._long_string:
+            self._long_string.publish(value, timestamp, self.severity)
         if events:
             for listener, wanted in tuple(self.listeners.items()):
                 if events & wanted:
@@ -57,7 +61,10 @@ class Record:
                 self._refresh_fields()
 
     def field(self, name: str) -> "Record | None":
-        """A read-only record field, made when it is first asked for."""
+        """A read-only record field, made when it is first asked for. `$` asks for text as chars."""
+        if name.endswith("$") and not name.endswith("$$"):
+            plain = self.field(name.removesuffix("$"))
+            return plain._as_chars() if plain else None
         if name in ("", "VAL"):
             return self
         if name not in self._fields:
@@ -77,6 +84,15 @@ class Record:
         stem = {Kind.DOUBLE: "a", Kind.LONG: "long", Kind.ENUM: "mbb", Kind.STRING: "string"}[self.pv.kind]
         endings = ("in", "out") if self.pv.kind in (Kind.LONG, Kind.STRING) else ("i", "o")
         return stem + endings[self.pv.writable]
+
+    def _as_chars(self) -> "Record | None":
+        """Unlike a string, these are not cut at 39 bytes."""
+        if self.pv.kind is not Kind.STRING:
+            return self if self.pv.kind is Kind.TEXT else None
+        if self._long_string is None:
+            self._long_string = Record(PV(f"{self.pv.name}$", "", Kind.TEXT, length=_LONG_STRING))
+            self._long_string.publish(self.value, self.timestamp, self.severity)
+        return self._long_string
 
     def _normalise(self, value: Any) -> Any:
         pv = self.pv
