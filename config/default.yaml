@@ -146,7 +146,7 @@ machine:                # where the daemon finds the machine
                         # then no profile is read
   measurements: null    # a site's own source, in place of those PVs, as in  {kind: camera}; see docs/extending.md
   lag: null             # pulses by which the measurements trail the readbacks; null measures it
-  permits: []           # as in  {pv: MPS:OK, ok: 1}  or  {pv: BCM:I, min: 0.5}
+  permits: []           # as in  {pv: MPS:OK, ok: 1}  or  {pv: BCM:I, min: 0.5}  or  {pv: MPS:BEAT, updates_within: 2}
 
 controller:
   prefix: "BW:"

@@ -45,12 +45,16 @@ class MonitorSignal(NamedTuple):
 
 
 class Permit(Section):
-    """Given while the PV equals `ok`, or lies from `min` to `max`. With none of them, `ok` is 1."""
+    """Given while the PV equals `ok`, or lies from `min` to `max`. With none of them, `ok` is 1.
+
+    With `updates_within` it must also keep posting, and with that alone any value will do.
+    """
 
     pv: PVName
     ok: float | None = None
     min: float | None = None
     max: float | None = None
+    updates_within: Annotated[float, Field(gt=0)] | None = None  # s, by the time of arrival
 
     @model_validator(mode="after")
     def _can_be_given(self) -> Self:
@@ -61,8 +65,10 @@ class Permit(Section):
         return self
 
     def allows(self, value: float) -> bool:
-        if self.min is None and self.max is None:
-            return value == (1 if self.ok is None else self.ok)
+        if self.ok is not None:
+            return value == self.ok
+        if (self.min, self.max, self.updates_within) == (None, None, None):
+            return value == 1
         return (self.min is None or value >= self.min) and (self.max is None or value <= self.max)
 
     @property

@@ -10,12 +10,11 @@ from beamwarden.controller.link.reading.monitors import MonitorSource
 from beamwarden.controller.link.watching import connected, running
 
 from .beam import beam_findings
+from .fields import Fields, field_channels, read_fields
 from .findings import Problem
-from .records import Fields, field_channels, read_fields, record_findings
+from .records import record_findings
 from .sighting import Sighting, look
 from .supplies import supply_findings
-
-STRAGGLERS = 0.3  # s for the record fields, and for a second server, to answer as well
 
 
 async def check_machine(config: Config, timeout: float) -> list[str]:
@@ -44,10 +43,19 @@ async def check_records(config: Config, link: MachineLink, timeout: float) -> li
 
 
 async def _connect(config: Config, link: MachineLink, timeout: float) -> Fields:
-    channels = field_channels(link)
+    channels = field_channels(config, link)
     async with running(Client(list(channels.values()), link.plan, config.safety.stale_seconds)):
         deadline = time.monotonic() + timeout
         while time.monotonic() < deadline and not all(one.latest or one.refusal for one in link.channels):
             await link.next_frame()
-        await asyncio.sleep(STRAGGLERS)
-        return await read_fields(channels)
+        fields, _ = await asyncio.gather(read_fields(channels, timeout), _await_first_updates(link))
+        return fields
+
+
+async def _await_first_updates(link: MachineLink) -> None:
+    """A permit that must keep updating is not given before it has."""
+    start = time.monotonic()
+    for permit in link.permits:
+        deadline = start + (permit.rule.updates_within or 0)
+        while permit.channel.latest and permit.problem() and time.monotonic() < deadline:
+            await link.next_frame()

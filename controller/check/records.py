@@ -1,6 +1,5 @@
-"""What the PVs say of themselves: their servers, types, units, rights and record fields."""
+"""What the PVs say of themselves: their servers, types, units and rights."""
 
-import asyncio
 from collections import defaultdict
 from collections.abc import Iterator
 
@@ -13,33 +12,11 @@ from beamwarden.controller.link.channel_access.addresses import show
 from beamwarden.controller.link.channel_access.channel import Channel
 from beamwarden.controller.link.machine import MachineLink
 
+from .fields import Fields, field_findings
 from .findings import Problem, listed
 
-FIELD_WAIT = 1.0  # s
-SETPOINT_FIELDS = ("SCAN", "DISP", "OMSL", "MDEL", "OROC")
 AMPERES = {"a": 1.0, "amp": 1.0, "amps": 1.0, "ampere": 1.0, "amperes": 1.0, "ma": 1e-3, "ka": 1e3}
 NO_GRADIENTS = {*AMPERES, "v", "t", "kg", "g", "%", "1/m", "counts"}
-
-Fields = dict[tuple[str, str], str]  # by PV and field, as text
-
-
-def field_channels(link: MachineLink) -> dict[tuple[str, str], Channel]:
-    """Many servers have no record fields, so none of these need be found."""
-    wanted = [(pv.channel.name, field) for pv in link.setpoints.pvs for field in SETPOINT_FIELDS]
-    wanted += [(own.channel.name, "SCAN") for own in link.frames.readbacks.inputs]
-    return {
-        (name, field): Channel(f"{record}.{field}")
-        for name, field in wanted
-        if "." not in (record := name.removesuffix(".VAL"))
-    }
-
-
-async def read_fields(channels: dict[tuple[str, str], Channel]) -> Fields:
-    reads = {key: channel.read_text() for key, channel in channels.items() if channel.latest}
-    if reads:
-        await asyncio.wait(reads.values(), timeout=FIELD_WAIT)
-    texts = {key: getattr(read.result(), "data", []) for key, read in reads.items() if read.done()}
-    return {key: text[0].decode("latin-1").strip() for key, text in texts.items() if len(text)}
 
 
 def record_findings(config: Config, link: MachineLink, fields: Fields) -> Iterator[str]:
@@ -51,9 +28,10 @@ def record_findings(config: Config, link: MachineLink, fields: Fields) -> Iterat
         if channel.latest and channel.name in signals:
             yield from _units(channel, signals[channel.name])
 
-    yield from _setpoints(config, link, fields)
-    for channel in link.permits:
-        if channel.latest and (problem := link.permit_problem(channel)):
+    yield from _setpoints(config, link)
+    yield from field_findings(config, link, fields)
+    for permit in link.permits:
+        if permit.channel.latest and (problem := permit.problem()):
             yield Problem(problem)
 
 
@@ -119,11 +97,10 @@ def _units(channel: Channel, signal: Signal) -> Iterator[str]:
         yield f"{differs}; make sure that they are the same"
 
 
-def _setpoints(config: Config, link: MachineLink, fields: Fields) -> Iterator[str]:
+def _setpoints(config: Config, link: MachineLink) -> Iterator[str]:
     limiter = Limiter(config)
     names = config.line.names
     signals = config.machine.supply_signals("setpoint", config.line)
-    pvs_by_quirk = defaultdict(list)
 
     for pv, signal in zip(link.setpoints.pvs, signals, strict=True):
         channel = pv.channel
@@ -140,26 +117,3 @@ def _setpoints(config: Config, link: MachineLink, fields: Fields) -> Iterator[st
         is_whole = issubclass(channel.number_type or float, np.integer)
         if is_whole and abs(signal.to_si) > limiter.tolerance[supplies].min():
             yield Problem(f"{channel.name} holds whole numbers, coarser than safety.readback_tolerance")
-        for field in SETPOINT_FIELDS:
-            if quirk := _quirk(field, fields.get((channel.name, field), "")):
-                pvs_by_quirk[quirk].append(channel.name)
-
-    for quirk, pvs in pvs_by_quirk.items():
-        yield type(quirk)(f"{listed(pvs)}: {quirk}")
-
-
-def _quirk(field: str, value: str) -> str:
-    is_set = bool(value.strip("0."))
-    if field == "SCAN" and is_set and value != "Passive":
-        return Problem(
-            f"SCAN is {value!r}, which hides an operator's put until the next scan; make it Passive"
-        )
-    if field == "DISP" and is_set:
-        return Problem("DISP is set, so every put is refused")
-    if field == "OMSL" and value == "closed_loop":
-        return Problem("OMSL is closed_loop, so the record takes its value from DOL, not from a put")
-    if field == "MDEL" and is_set and not value.startswith("-"):
-        return f"MDEL is {value}, so an operator's smaller change may go unseen; leave it at 0"
-    if field == "OROC" and is_set:
-        return f"OROC is {value}, so the output follows a larger step only in part"
-    return ""

@@ -1,7 +1,6 @@
 """Whether each supply's setpoint, readback, window and pace fit together."""
 
 import math
-import re
 from collections.abc import Iterator
 
 import numpy as np
@@ -12,8 +11,8 @@ from beamwarden.controller.core.pulse_rate import PulseRate
 from beamwarden.controller.link.machine import MachineLink
 from beamwarden.models.arrays import Array
 
+from .fields import Fields, scan_seconds
 from .findings import Problem, listed
-from .records import Fields
 from .sighting import Sighting
 
 MARGIN = 1.5  # of a suggested value over what was seen
@@ -86,9 +85,8 @@ def _slow_readbacks(
     names = config.line.names
     slow = {}
     for i in np.flatnonzero(~limiter.locked) if inputs else ():
-        scan = fields.get((inputs[i * len(inputs) // len(names)].channel.name, "SCAN"), "")
-        seconds = re.fullmatch(r"(\d*\.?\d+) seconds?", scan)
-        needed = MARGIN * float(seconds[1]) if seconds else 0.0
+        record = fields.get(inputs[i * len(inputs) // len(names)].channel.name, {})
+        needed = MARGIN * scan_seconds(record.get("SCAN", ""))
         if math.ceil(needed / period) > PulseRate(period).frames(limiter.follow_patience[i]):
             slow[names[i]] = needed
 

@@ -5,13 +5,12 @@ import os
 import time
 from dataclasses import replace
 
-from beamwarden.config.machine import Machine
 from beamwarden.config.schema import Config
 from beamwarden.controller.core import Frame
 
 from .channel_access.addresses import search_plan
-from .channel_access.channel import Channel
 from .channel_access.client import Client
+from .permits import PermitPV
 from .reading.monitors import MonitorSource
 from .reading.profiles import ProfileSource
 from .reading.site_source import SiteSource
@@ -33,14 +32,15 @@ class MachineLink:
         self._wake = asyncio.Event()
         self._last_write: asyncio.Task[None] | None = None
 
-        self.frames = _source_for(machine)(config, self._wake.set)
+        source = SiteSource if machine.measurements else MonitorSource if machine.monitors else ProfileSource
+        self.frames: SiteSource | MonitorSource | ProfileSource = source(config, self._wake.set)
         self.setpoints = Setpoints(config, listener)
-        self.permits = {Channel(machine.prefix + own.pv): own for own in machine.permits}
+        self.permits = [PermitPV(machine.prefix, rule) for rule in machine.permits]
 
         self.channels = [
             *(own.channel for own in self.frames.beam + self.frames.readbacks.inputs),
             *(pv.channel for pv in self.setpoints.pvs),
-            *self.permits,
+            *(permit.channel for permit in self.permits),
         ]
         self.plan = search_plan(os.environ)
         self.client = Client(self.channels, self.plan, self._stale_seconds, on_move=listener.someone_wrote)
@@ -61,33 +61,19 @@ class MachineLink:
 
         if not self.frames.has_frame:
             return self._lack_of_frames()
-        await self._read_silent_readbacks()
+        setpoints = self.setpoints.values
+        if setpoints is not None and (polls := self.frames.readbacks.poll_silent(setpoints)):
+            await asyncio.wait(polls, timeout=POLL_WAIT)
         found = self.frames.take()
         return replace(found, time=self.frames.arrived) if isinstance(found, Frame) else found
 
     def write_obstacle(self) -> str:
         """Why nothing at all may be written now; empty if it may."""
-        for pv in self.setpoints.pvs:
-            if problem := pv.problem():
-                return problem
-        return self.permit_obstacle()
+        return next(filter(None, (pv.problem() for pv in self.setpoints.pvs)), self.permit_obstacle())
 
     def permit_obstacle(self) -> str:
         """The first permit that is not given; empty if all are."""
-        return next(filter(None, map(self.permit_problem, self.permits)), "")
-
-    def permit_problem(self, channel: Channel) -> str:
-        if channel.latest is None or channel.problem():
-            return f"no permit: {channel.problem()}"
-        if len(channel.latest.values) != 1:
-            return f"no permit: {channel.name} is no scalar"
-        permit = self.permits[channel]
-        return "" if permit.allows(channel.latest.values[0]) else f"no permit: {channel.name}{permit.demand}"
-
-    async def _read_silent_readbacks(self) -> None:
-        setpoints = self.setpoints.values
-        if setpoints is not None and (polls := self.frames.readbacks.poll_silent(setpoints)):
-            await asyncio.wait(polls, timeout=POLL_WAIT)
+        return next(filter(None, map(PermitPV.problem, self.permits)), "")
 
     def _lack_of_frames(self) -> str | None:
         if reason := self.frames.look_for_frame():
@@ -98,9 +84,3 @@ class MachineLink:
         if time.monotonic() - self.frames.arrived > self._stale_seconds:
             return self.frames.why_stale()
         return None
-
-
-def _source_for(machine: Machine) -> type[MonitorSource | ProfileSource | SiteSource]:
-    if machine.measurements:
-        return SiteSource
-    return MonitorSource if machine.monitors else ProfileSource

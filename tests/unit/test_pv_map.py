@@ -71,6 +71,7 @@ def test_a_monitor_of_one_plane_has_one_pv_and_its_name_loses_its_dot(load):
         ("setpoints: {pv: I, scale: 2, excitation: [[0, 0], [1, 2]]}", "not both"),
         ("permits: [{pv: P, ok: 1, min: 2}]", "either ok, or min and max"),
         ("permits: [{pv: P, min: 2, max: 1}]", "is above max"),
+        ("permits: [{pv: P, updates_within: 0}]", "updates_within"),
         ('monitors: {x: {pv: "{name}:X", units: mm}}', "M01 has no PV for y"),
         ('monitors: {x: {pv: X, units: mm}, y: {pv: "{name}:Y", units: mm}}', "SIM:X is the PV of two sizes"),
         (f"monitors: {{{PATTERNS}, own: {{M1: {{}}}}}}", "no monitor 'm1'; did you mean"),
@@ -86,6 +87,9 @@ def test_permits_take_values_and_thresholds():
     assert [Permit(pv="P").allows(value) for value in values] == [False, True, False, False]
     assert [Permit(pv="P", min=1).allows(value) for value in values] == [False, True, True, False]
     assert [Permit(pv="P", max=1).allows(value) for value in values] == [True, True, False, False]
+    assert all(Permit(pv="P", updates_within=2).allows(value) for value in values)
+    assert [value for value in values if Permit(pv="P", ok=5, updates_within=2).allows(value)] == [5]
+    assert [value for value in values if Permit(pv="P", max=0, updates_within=2).allows(value)] == [0]
 
 
 @pytest.mark.parametrize(
