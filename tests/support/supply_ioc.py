@@ -50,7 +50,7 @@ def add_supply(builder, name, value):
     return output
 
 
-def serve():
+def serve(add_supply=add_supply):
     from softioc import asyncio_dispatcher, builder, softioc
 
     config = load_config()
