@@ -110,6 +110,14 @@ def test_check_names_each_field_that_defeats_the_daemon_whatever_its_precision(s
     site.put("LAB:MPS:OK", 1)  # the simulation has left its own value
 
 
+def test_check_reads_the_fields_of_the_longest_name_through_the_gateway(site, check):
+    name = permit_ioc.LONGEST_NAME
+    status, _, problems = check(PERMITS.replace("MPS:OK", name.removeprefix("LAB:")), site.remote)
+    assert status == 1
+    assert "1 problem;" in problems
+    assert f"{name}: MDEL is 1.5, so the permit could fall to 0 unseen" in problems
+
+
 def test_the_daemon_tunes_through_the_gateway_and_the_operator_wins(tuning):
     first = tuning.get("LAB:WRITES")
     tuning.wait_for("LAB:WRITES", lambda writes: writes >= first + 10)
