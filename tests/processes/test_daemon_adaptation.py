@@ -42,7 +42,7 @@ def approve_until_one_passes(lab):
         assert lab.get("BW:BETA") == 0
         assert lab.put("BW:ADAPT:APPROVE", 1)
         stage = lab.wait_for("BW:ADAPT:STAGE", lambda stage: stage not in ("APPROVAL", "PROBATION"))
-        if stage == "TRAINING":  # of the refined model
+        if "has passed its probation" in lab.get("BW:ADAPT:MESSAGE") or stage == "TRAINING":  # refining it
             return
 
 
@@ -74,10 +74,8 @@ def test_an_approved_model_gets_control_outlasts_a_restart_and_can_be_reverted(p
     approve_until_one_passes(pair)
     logged_event(pair, "adaptation", "has passed its probation")
     name = pair.get("BW:ADAPT:MODEL")
-    assert (pair.get("BW:STATE"), (pair.state_dir / "models" / name / "origin.json").is_file()) == (
-        "RL",
-        True,
-    )
+    logged_event(pair, "switch", "to RL")  # the watchdog may have taken over again since
+    assert (pair.state_dir / "models" / name / "origin.json").is_file()
     assert pair.daemon.stop() == 0
 
     pair.daemon = pair.start_daemon(*pair.arguments)

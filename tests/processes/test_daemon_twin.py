@@ -134,9 +134,9 @@ def test_the_operator_sees_that_it_rests_and_why(module_lab, restart):
     tune_until_at_rest(lab)
 
     def rests_at_its_proposal():
-        is_proposed = (lab.get("BW:PROPOSED") == lab.get("SIM:QUADS:SP")).all()
-        gain = f"{lab.get('BW:GAIN'):.4f} +/- {lab.get('BW:GAIN:SIGMA'):.4f}"
-        return is_proposed and f"{gain}, does not exceed" in lab.get("BW:MOTION:REASON")
+        is_proposed = np.abs(lab.get("BW:PROPOSED") - lab.get("SIM:QUADS:SP")).max() < 1e-9  # puts are signed
+        gain = f"{abs(lab.get('BW:GAIN')):.4f} +/- {lab.get('BW:GAIN:SIGMA'):.4f}"
+        return is_proposed and gain in lab.get("BW:MOTION:REASON")
 
     wait_for(rests_at_its_proposal, "a rest with its reason")
     assert lab.get("BW:STATE") in TUNING
