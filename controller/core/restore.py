@@ -63,8 +63,9 @@ class Restore:
 
         blocked = self._mask(obstacles.keys())
         stays = blocked | self._limiter.locked | np.isnan(origins) | self._limiter.stranded(origins)
-        write = self._next_write(current, np.where(stays, current, origins), readbacks, stays)
-        is_within_reach = ~stays & ~(np.abs(write - readbacks) > self._limiter.step + self._limiter.tolerance)
+        believed = self._whereabouts.believable(current, readbacks)
+        write = self._next_write(current, np.where(stays, current, origins), believed, stays)
+        is_within_reach = ~stays & ~(np.abs(write - believed) > self._limiter.step + self._limiter.tolerance)
         in_alarm = self._mask(supplies.in_alarm) & is_within_reach & ~self._was_put
 
         if (to_put := (write != current) | in_alarm).any():

@@ -43,6 +43,14 @@ class Whereabouts:
         """Call whenever there are some."""
         self._standing[self._limiter.has_arrived(setpoints, readbacks)] = Standing.CONFIRMED
 
+    def believable(self, setpoints: Array, readbacks: Array) -> Array:
+        """The readbacks, with NaN for those that have left a confirmed setpoint by more than our steps can.
+
+        Such a readback is broken, or its supply has tripped and follows no setpoint.
+        """
+        has_left = np.abs(readbacks - setpoints) > self._limiter.step + self._limiter.tolerance
+        return np.where(has_left & (self._standing == Standing.CONFIRMED), np.nan, readbacks)
+
     def origins(self, setpoints: Array, readbacks: Array) -> Array:
         """From where each supply's next step counts. NaN where nobody can tell."""
         limiter = self._limiter

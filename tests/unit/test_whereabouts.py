@@ -53,4 +53,4 @@ def test_a_readback_that_has_left_its_setpoint_is_not_followed():
     whereabouts.note_readbacks(SAVED + 0.1, SAVED + 0.1)
     broken = np.where(np.arange(len(SAVED)) == 4, 2.0, SAVED + 0.1)
     move = Restore(SAVED, limiter, whereabouts).advance(SAVED + 0.1, Supplies(broken), PulseRate())
-    assert move.only.tolist() == [i != 4 for i in range(len(SAVED))]
+    np.testing.assert_array_equal(move.write, SAVED)
