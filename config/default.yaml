@@ -146,6 +146,9 @@ machine:                # where the daemon finds the machine
                         # then no profile is read
   measurements: null    # a site's own source, in place of those PVs, as in  {kind: camera}; see docs/extending.md
   lag: null             # pulses by which the measurements trail the readbacks; null measures it
+  timing:               # null is guessed from the last few pulses; `commission` proposes both
+    stamps: null        # pulse: the readings of a pulse share a timestamp; own: their arrival decides
+    delay: null         # the most seconds from a pulse's first reading to its last
   permits: []           # as in  {pv: MPS:OK, ok: 1}  or  {pv: BCM:I, min: 0.5}  or  {pv: MPS:BEAT, updates_within: 2}
 
 controller:

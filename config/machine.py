@@ -1,7 +1,7 @@
 """The PV map: where the daemon finds the machine, and in which units."""
 
 from collections import Counter
-from typing import Annotated, NamedTuple, Self
+from typing import Annotated, Literal, NamedTuple, Self
 
 from pydantic import Field, ValidationInfo, field_validator, model_validator
 
@@ -10,7 +10,9 @@ from .plug_ins import OwnMeasurements
 from .signals import GradientSignal, PVName, Signal, SizeSignal, SlopeSignal
 from .validation import KeyProblem, Section, Whole, suggest
 
-__all__ = ["GradientSignal", "Machine", "Permit", "Prefix", "Signal"]
+__all__ = ["GradientSignal", "Machine", "Permit", "Prefix", "Signal", "Timing"]
+
+LONGEST_DELAY = 10.0  # s; more is probably meant as ms
 
 Prefix = Annotated[str, Field(pattern=r"^[!-~]{0,60}$")]
 
@@ -79,6 +81,13 @@ class Permit(Section):
         return f" must be {wanted}" if wanted else ""
 
 
+class Timing(Section):
+    """What a site says of its timing system. The link guesses what is None."""
+
+    stamps: Literal["pulse", "own"] | None = None  # one timestamp for a whole pulse, or none to go by
+    delay: Annotated[float, Field(gt=0, le=LONGEST_DELAY)] | None = None  # s, first reading to last
+
+
 class Machine(Section):
     prefix: Prefix
     frame: PVName
@@ -91,6 +100,7 @@ class Machine(Section):
     measurements: OwnMeasurements | None = None  # a site's own source, in place of the PVs of the beam
     monitors: MonitorSignals | None = None  # not None wherever the frames hold sizes
     lag: Annotated[Whole, Field(ge=0, le=100)] | None = None  # pulses; None: measure it
+    timing: Timing = Timing()
 
     @field_validator("monitors")
     @classmethod

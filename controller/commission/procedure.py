@@ -12,12 +12,14 @@ from beamwarden.controller.check.findings import Problem
 from beamwarden.controller.check.machine import check_records
 from beamwarden.controller.link.channel_access.addresses import Address
 from beamwarden.controller.link.channel_access.client import Client
+from beamwarden.controller.link.reading.site_source import SiteSource
 from beamwarden.controller.link.watching import running
 from beamwarden.models.arrays import Array
 from beamwarden.models.sensors import Sensors
 
 from .live_rig import LiveRig
 from .steps import Wiggle, plan_wiggles
+from .timing import measure_timing
 from .trial import Log, Trial
 
 STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP, signal.SIGQUIT)
@@ -63,6 +65,8 @@ async def commission(config: Config, settings: Settings) -> tuple[Log, Array] | 
                 raise RunError(f"{reason or 'stopped'}\n  {left}")
     if reason:
         raise (Interrupted if stop.is_set() else RunError)(f"{reason}; all that it moved is back")
+    if not isinstance(rig.link.frames, SiteSource):
+        trial.log.timing = measure_timing(rig.link.frames.sorter.pulses, config.machine.match_tolerance)
     return trial.log, rig.home
 
 

@@ -40,6 +40,7 @@ class Report:
                 "check the line's lengths, energy and source, and the units of the PV map"
             )
         self._suggest_noise()
+        self._suggest_timing()
 
     def lines(self) -> Iterator[str]:
         yield from _table(("supply", "sign", "gain", "readback", "settles in"), self._supply_rows())
@@ -166,6 +167,15 @@ class Report:
             noise = self._config.noise
             self._suggest(_rounded(factor * noise.monitor), "noise", "monitor")
             self._suggest(_rounded(factor * float(self._sensors.share.max())), "noise", "monitor_share")
+
+    def _suggest_timing(self) -> None:
+        """A declared delay that is long enough stays. Nothing waits for a profile, so that needs none."""
+        machine = self._config.machine
+        measured = self._log.timing
+        if measured.stamps not in (None, machine.timing.stamps):
+            self._suggest(measured.stamps, "machine", "timing", "stamps")
+        if machine.monitors and (measured.delay or 0) > (machine.timing.delay or 0):
+            self._suggest(measured.delay, "machine", "timing", "delay")
 
     def _suggest_signal(self, role: str, source: int, supply: int, factor: float) -> None:
         """Give the supply the PV of `source`, with its conversion multiplied. An array allows neither."""

@@ -7,6 +7,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from beamwarden.config.machine import Timing
 from beamwarden.controller.core import Frame
 from beamwarden.controller.core.limiter import Limiter
 from beamwarden.controller.core.pulse_rate import PulseRate
@@ -56,6 +57,7 @@ class Log:
         default_factory=dict
     )  # the slowest move of each supply that followed
     cut_short: set[int] = field(default_factory=set)  # supplies that moved the beam too much
+    timing: Timing = field(default_factory=Timing)  # as it was measured
 
 
 class Trial:

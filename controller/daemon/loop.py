@@ -133,6 +133,7 @@ class Daemon:
 
     def _decide(self, found: Frame | str) -> None:
         decision = self._pilot.decide(found)
+        self._link.note_lag(self._core.supervisor.perception.pairing.lag)
 
         frame = found if isinstance(found, Frame) else None
         cycle_ms = None

@@ -67,6 +67,11 @@ class MachineLink:
         found = self.frames.take()
         return replace(found, time=self.frames.arrived) if isinstance(found, Frame) else found
 
+    def note_lag(self, lag: int | None) -> None:
+        """The pulses by which the measurements trail the readbacks; None while that is unknown."""
+        if isinstance(self.frames, MonitorSource):
+            self.frames.lag = lag
+
     def write_obstacle(self) -> str:
         """Why nothing at all may be written now; empty if it may."""
         return next(filter(None, (pv.problem() for pv in self.setpoints.pvs)), self.permit_obstacle())

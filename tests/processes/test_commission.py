@@ -73,7 +73,7 @@ def test_it_finds_the_wrong_wires_and_the_lag_and_leaves_all_as_it_was(simulator
     mended = yaml.safe_load(MISWIRED)
     changes = yaml.safe_load(process.output.partition("wiring:\n")[2].partition("beamwarden commission")[0])
     for key, value in changes["machine"].items():
-        mended["machine"][key] = mended["machine"][key] | value if isinstance(value, dict) else value
+        mended["machine"][key] = mended["machine"].get(key, {}) | value if isinstance(value, dict) else value
     config = load_config(simulator.config(yaml.safe_dump(mended)))
     for role, ending in (("setpoint", "SP"), ("readback", "RB")):
         signals = config.machine.supply_signals(role, config.line)
@@ -82,6 +82,8 @@ def test_it_finds_the_wrong_wires_and_the_lag_and_leaves_all_as_it_was(simulator
         ]
     assert config.machine.monitors.own["m06"].x.pv == "M06:YRMS"
     assert config.machine.lag == 3
+    assert config.machine.timing.stamps == "pulse"
+    assert config.machine.timing.delay >= 0.01
 
 
 def test_without_consent_it_only_shows_the_plan(simulator):

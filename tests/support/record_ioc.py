@@ -18,6 +18,15 @@ from beamwarden.models.simulation.plant import Plant
 PERIOD = 1 / 30  # s
 QUIRKS = {
     "unstamped": "each record has a timestamp of its own, and every other monitor's clock is a minute ahead",
+    "sizes+0.05": "the clock of every other monitor, or waveform, is 50 ms ahead",
+    "sizes-0.05": "or behind",
+    "sizes+60": "or a minute ahead",
+    "sizes-60": "or behind",
+    "readbacks+0.05": "the readbacks' clock is 50 ms ahead",
+    "readbacks-0.05": "or behind",
+    "readbacks+60": "or a minute ahead",
+    "readbacks-60": "or behind",
+    "sluggish": "every other monitor reads every third pulse",
     "slow": "M03 reads every fifth pulse",
     "dead": "M04 is silent, M05 is INVALID and M06 reads NaN",
     "blind": "every monitor is INVALID",
@@ -58,6 +67,10 @@ PROFILE = (
 """
 )
 INVALID = 3
+
+
+def jump(quirks, clock):
+    return sum(float(word.removeprefix(clock)) for word in quirks if word.startswith(clock))
 
 
 class Machine:
@@ -121,17 +134,20 @@ class Machine:
         stamp = time.time if "unstamped" in quirks else lambda: now
         sizes, profile = self.measure(pulse, quirks)
         for i, (record, value) in enumerate(zip(self.readbacks, pulse.readbacks, strict=True)):
-            record.set(value + 0.03 * ("offset" in quirks and i == 6), timestamp=stamp())
-        for record, values in zip(self.waveforms, profile, strict=False):
-            record.set(values.astype(np.float32), timestamp=now)
+            shown = value + 0.03 * ("offset" in quirks and i == 6)
+            record.set(shown, timestamp=stamp() + jump(quirks, "readbacks"))
+        for i, (record, values) in enumerate(zip(self.waveforms, profile, strict=False)):
+            record.set(values.astype(np.float32), timestamp=now + i % 2 * jump(quirks, "sizes"))
 
         for (plane, i), (record, per_mm) in self.sizes.items():
             if ("slow" in quirks and i == 2 and pulse.count % 5) or ("dead" in quirks and i == 3):
                 continue
+            if "sluggish" in quirks and i % 2 and pulse.count % 3:
+                continue
             size = 1e3 * sizes[plane, i]
             size = np.nan if "dead" in quirks and i == 5 else round(size) if "rounded" in quirks else size
             is_invalid = "blind" in quirks or ("dead" in quirks and i == 4)
-            ahead = 60 * (i % 2) * ("unstamped" in quirks)
+            ahead = i % 2 * (60 * ("unstamped" in quirks) + jump(quirks, "sizes"))
             record.set(size * per_mm, severity=INVALID * is_invalid, timestamp=stamp() + ahead)
 
     def measure(self, pulse, quirks):

@@ -5,6 +5,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from beamwarden.config.machine import Timing
+from beamwarden.controller.commission.timing import measure_timing
 from beamwarden.controller.link.channel_access.channel import Sample
 from beamwarden.controller.link.reading.pulses import LONGEST_WAIT, PulseSorter
 
@@ -13,23 +15,28 @@ PULSES = 60
 LEARNED = 12  # pulses
 
 
-def play(readings, monitors, readbacks=0):
+def play(readings, monitors, readbacks=0, **declared):
     """Readings are (arrival, PV, timestamp, pulse), with PVs below 0 for readbacks.
 
     Returns each pulse with when it closed, and the true pulse of each reading that it had by then.
     """
-    sorter = PulseSorter(monitors, readbacks, 0.0)
+    sorter = PulseSorter(monitors, readbacks, 0.0, Timing(**declared))
+    unfinished = []
     closed = []
     now = 0.0
     for arrival, index, timestamp, number in [*sorted(readings), (np.inf, None, 0, 0)]:
-        while sorter.open and (deadline := sorter.deadline(sorter.open[0])) < arrival:
+        while unfinished and (deadline := sorter.deadline(unfinished[0])) < arrival:
             now = max(now, deadline)
-            pulse = sorter.close()
+            pulse = unfinished.pop(0)
             closed.append((pulse.count, now, {i: one.values[0] for i, one in pulse.readings.items()}))
         now = arrival
         sample = Sample(np.array([number]), False, timestamp, arrival)
-        if index is not None:
-            sorter.add(index, sample) if index >= 0 else sorter.add_readback(-1 - index, sample)
+        if index is None:
+            break
+        if index < 0:
+            sorter.add_readback(-1 - index, sample)
+        elif (pulse := sorter.add(index, sample)) and len(pulse.readings) == 1:
+            unfinished.append(pulse)
     return closed
 
 
@@ -103,3 +110,43 @@ def test_batches_and_dropouts_do_not_mix_pulses(is_shared):
     closed = play(readings, 6)
     assert len(closed) == PULSES
     assert all(set(got.values()) == {n} for n, (_, _, got) in enumerate(closed))
+
+
+@pytest.mark.parametrize("stamps", [None, "pulse", "own"])
+@pytest.mark.parametrize("period", [PERIOD, 0.08, 1.0])
+@pytest.mark.parametrize("jump", [0.051, -0.051, 60.001, -60.001, "zero"])
+@pytest.mark.parametrize("jumpers", [{0, 1}, {1, 3}, {0, 1, 2, 3}], ids=str)
+def test_pulses_are_whole_again_soon_after_a_clock_jumps(jumpers, jump, period, stamps, caplog):
+    readings = []
+    for number in range(PULSES):
+        for index in range(4):
+            timestamp = number * period
+            if number >= 20 and index in jumpers:
+                timestamp = 0.0 if jump == "zero" else timestamp + jump
+            readings.append((number * period + 1e-4 * index, index, timestamp, number))
+
+    closed = play(readings, 4, stamps=stamps)
+    assert [got for _, _, got in closed[-20:]] == [dict.fromkeys(range(4), n) for n in range(40, PULSES)]
+    is_untrue = stamps == "pulse" and (len(jumpers) < 4 or jump == "zero")
+    assert caplog.text.count("do not share a timestamp") == is_untrue
+
+
+@pytest.mark.parametrize(("delay", "is_true"), [(0.35, True), (0.01, False)])
+def test_a_declared_delay_is_waited_for_and_one_that_is_too_short_is_named(delay, is_true, caplog):
+    late = 0.3 if is_true else 0.04
+    readings = [(n * PERIOD + i * late, i, n * PERIOD, n) for n in range(PULSES) for i in range(2)]
+    _, _, got = play(readings, 2, stamps="pulse", delay=delay)[-LEARNED]
+    assert got == dict.fromkeys(range(2), PULSES - LEARNED)
+    assert ("later than machine.timing.delay" in caplog.text) != is_true
+
+
+@pytest.mark.parametrize(
+    ("clocks", "stamps"), [((0, 0, 0), "pulse"), ((0, 1e-4, 50), "own"), ((0, 0, 50), None), (None, "own")]
+)
+def test_commissioning_proposes_the_timing_that_it_saw(clocks, stamps):
+    sorter = PulseSorter(3, 0, 0.0, Timing())
+    for number in range(PULSES):
+        for index in range(3):
+            timestamp = number + clocks[index] if clocks else 0.0
+            sorter.add(index, Sample(np.array([number]), False, timestamp, number + 0.011 * index))
+    assert measure_timing(sorter.pulses, 0.0) == Timing(stamps=stamps, delay=0.04)

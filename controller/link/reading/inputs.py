@@ -34,10 +34,10 @@ class Input:
             return f"{self.channel.name} has the wrong length: {len(sample.values)}, not {self.length}"
         return f"{self.channel.name} is INVALID" if sample.invalid else ""
 
-    def near(self, timestamp: float, tolerance: float) -> Sample | None:
-        return next(
-            (one for one in reversed(self.samples) if abs(one.timestamp - timestamp) <= tolerance), None
-        )
+    @property
+    def has_news(self) -> bool:
+        """False if nothing but its alarm changed with the newest sample."""
+        return len(self.samples) == 1 or not _is_same_reading(self.samples[-2], self.samples[-1])
 
     def poll(self) -> asyncio.Future[Any]:
         """Ask for an update that a deadband may have kept from being posted. One question at a time."""
@@ -52,27 +52,21 @@ class Input:
             self._keep(answer)
 
     def _posted(self, sample: Sample | None) -> None:
+        newest = self.samples[-1] if self.samples else None
         if sample is None:
             self.samples.clear()
-        elif self._was_overtaken(sample):  # too late to be news, but it tells what held at its time
-            in_order = sorted([*self.samples, sample], key=lambda one: one.timestamp)
-            self.samples = deque(in_order, maxlen=self.samples.maxlen)
+        elif newest and newest.polled and 0 < newest.timestamp - sample.timestamp < LONGEST_OVERTAKING:
+            self.samples.extend([sample, self.samples.pop()])  # no news, but it tells what held at its time
         else:
             self._keep(sample)
 
-    def _was_overtaken(self, sample: Sample) -> bool:
-        if not (self.samples and self.samples[-1].polled):
-            return False
-        return 0 < self.samples[-1].timestamp - sample.timestamp < LONGEST_OVERTAKING
-
     def _keep(self, sample: Sample) -> None:
-        if self.samples and _is_same_update(self.samples[-1], sample):
-            return
-        self.samples.append(sample)
-        self._on_sample(sample)
+        """A server may post a value again, as when an alarm that the PV shares with others changes."""
+        newest = self.samples[-1] if self.samples else None
+        if not (newest and newest.invalid == sample.invalid and _is_same_reading(newest, sample)):
+            self.samples.append(sample)
+            self._on_sample(sample)
 
 
-def _is_same_update(one: Sample, other: Sample) -> bool:
-    """A server may post a value again, as when an alarm that the PV shares with others changes."""
-    same_stamp = (one.timestamp, one.invalid) == (other.timestamp, other.invalid)
-    return same_stamp and np.array_equal(one.values, other.values, equal_nan=True)
+def _is_same_reading(one: Sample, other: Sample) -> bool:
+    return one.timestamp == other.timestamp and np.array_equal(one.values, other.values, equal_nan=True)

@@ -1,12 +1,13 @@
-"""Frames that hold a full profile: one packed array, or four waveforms matched by their timestamps."""
+"""Frames that hold a full profile: one packed array, or four waveforms of one pulse."""
 
-import math
 import time
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
 
+from beamwarden.config.machine import Timing
 from beamwarden.config.pvs import FRAME_HEADER
 from beamwarden.config.schema import Config
 from beamwarden.config.units import MILLI
@@ -15,7 +16,8 @@ from beamwarden.models.arrays import CHANNELS, Array
 
 from ..channel_access.channel import Sample
 from .inputs import Input
-from .readbacks import Readbacks, in_force
+from .pulses import PulseSorter
+from .readbacks import Readbacks
 
 
 class ProfileSource:
@@ -25,22 +27,25 @@ class ProfileSource:
         machine = config.machine
         points = config.line.points
         self._on_frame = on_frame
-        self._tolerance = machine.match_tolerance
         self._profile_start = FRAME_HEADER + len(config.line.names)  # in a packed frame
         self._waveforms = [signal for _, signal in machine.waveforms or ()]
 
         if self._waveforms:
-            self.beam = [Input(machine.prefix + own.pv, points, self._match) for own in self._waveforms]
+            self.beam = [
+                Input(machine.prefix + own.pv, points, partial(self._waveform_came, index))
+                for index, own in enumerate(self._waveforms)
+            ]
         else:
             length = self._profile_start + CHANNELS * points
-            self.beam = [Input(machine.prefix + machine.frame, length, self._match)]
+            self.beam = [Input(machine.prefix + machine.frame, length, lambda one: self._offer([one]))]
         self.readbacks = Readbacks(config)
         self.locked: NDArray[np.bool_] = np.array(config.locks())
+        timing = Timing(stamps=machine.timing.stamps or "pulse")  # a profile is never pieced together lightly
+        self.sorter = PulseSorter(len(self._waveforms), 0, machine.match_tolerance, timing)
 
         self.arrived = time.monotonic()  # of the newest frame
         self._waiting: list[Sample] = []
         self._matched = 0
-        self._last_timestamp = math.nan
 
     @property
     def has_frame(self) -> bool:
@@ -70,16 +75,13 @@ class ProfileSource:
         return next((own.channel.problem() for own in self.beam if own.channel.latest is None), "")
 
     def why_stale(self) -> str:
-        newest = [own.samples[-1].arrived for own in self.beam if own.samples]
-        if self._waveforms and newest and min(newest) > self.arrived:
-            return "stale: the waveforms' timestamps do not advance together; see machine.match_tolerance"
         return "stale: no new frame"
 
     def _readbacks_for(self, beam: Sample) -> Array | str:
         if not self.readbacks.inputs:
             return beam.values[FRAME_HEADER : self._profile_start]
-        timestamp = beam.timestamp + self._tolerance
-        return self.readbacks.gradients(lambda own: in_force(own, timestamp), self.locked)
+        in_force = partial(self.readbacks.in_force, beam.timestamp, self.arrived)
+        return self.readbacks.gradients(in_force, self.locked)
 
     def _unpack(self, packed: Array, readbacks: Array) -> Frame | str:
         if not np.isfinite(packed[:FRAME_HEADER]).all():
@@ -87,14 +89,13 @@ class ProfileSource:
         profile = (packed[self._profile_start :] * MILLI).reshape(CHANNELS, -1)
         return Frame(int(packed[0]) % 2**63, True, readbacks, profile)
 
-    def _match(self, sample: Sample) -> None:
-        found = [own.near(sample.timestamp, self._tolerance) for own in self.beam]
-        is_repeat = abs(sample.timestamp - self._last_timestamp) <= self._tolerance
-        if not all(found) or (is_repeat and self._waveforms):  # the packed frame has its count for that
-            return
+    def _waveform_came(self, index: int, sample: Sample) -> None:
+        pulse = self.sorter.add(index, sample) if self.beam[index].has_news else None
+        if pulse and len(pulse.readings) == len(self.beam):
+            self._offer([pulse.readings[own] for own in range(len(self.beam))])
 
-        self._waiting = [one for one in found if one]
-        self.arrived = sample.arrived
+    def _offer(self, beam: list[Sample]) -> None:
+        self._waiting = beam
+        self.arrived = max(sample.arrived for sample in beam)
         self._matched += 1
-        self._last_timestamp = sample.timestamp
         self._on_frame()

@@ -1,31 +1,34 @@
-"""Sorts the readings of many scalar PVs into beam pulses, and knows how long each pulse is worth waiting for.
+"""Sorts the readings of many PVs into beam pulses, and knows how long each pulse is worth waiting for.
 
 A reading belongs to the pulse that has its timestamp. If none has, it joins the pulse that was under way at
-its moment, unless its PV is in that already or the PVs had paused: then it opens the next.
-There is no I/O here, and no clock.
+its moment, unless its PV is in that already: then it opens the next. All that is known of the timing comes
+from the last few pulses, so a change heals by itself. There is no I/O here, and no clock.
 """
 
-import itertools
+import logging
 import math
 import statistics
 from collections import deque
-from collections.abc import Sequence
 from dataclasses import dataclass, field
+from itertools import islice
+
+from beamwarden.config.machine import Timing
 
 from ..channel_access.channel import Sample
-from .habits import REMEMBERED_READINGS, Clocks, Habit
+from .habits import REMEMBERED_READINGS, Habit
 
 REMEMBERED_PULSES = 128  # a reading that comes later than this many is sorted by its arrival
-REMEMBERED_INTERVALS = 63
-USUAL_QUIET_SHARE = 0.7  # of the usual pause between pulses: after this much silence, the next one begins
-QUIET_SHARES = (0.15, 0.6)  # of the period: the least and the most that this may be
-LONGEST_SHARE = 0.85  # of the period: the longest that a pulse takes from its first reading to its last
+QUIET_SHARE = 0.55  # of the period: this much silence ends a pulse; over half, so a period has it only once
 BURST_SHARE = 0.25  # of the period: how far the readings of one pulse usually spread, at most
 SHORTEST_PERIOD = 1e-4  # s
-SHORTEST_MARGIN = 0.002  # s
-LONGEST_MARGIN = 0.01  # s
+MARGINS = (0.002, 0.01)  # s, the least and the most
 DELAY_FACTOR = 1.25  # times a PV's longest recent delay
-LONGEST_WAIT = 0.1  # s, or half a period if that is more
+LONGEST_WAIT = 0.1  # s, or half a period or the declared delay if that is more
+DISPUTES_BORNE = 3  # among the last DISPUTE_MEMORY pulses, before `stamps: pulse` is doubted
+DISPUTE_MEMORY = 32
+WARNING_PAUSE = 600.0  # s
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(eq=False)
@@ -35,10 +38,9 @@ class Pulse:
     opened: float  # s, by time.monotonic
     first: float  # the moment of its first reading, likewise
     last: float
-    timing: object  # that of the first reading's PV
-    longest_quiet: float  # s, before it or within it
+    readbacks: set[int]  # the readback PVs that have posted for it
     readings: dict[int, Sample] = field(default_factory=dict)  # by the index of the PV
-    readbacks: set[int] = field(default_factory=set)  # the readback PVs that have posted for it
+    is_disputed: bool = False  # a reading came with it, but with another timestamp
 
     @property
     def is_mostly_polled(self) -> bool:
@@ -46,46 +48,41 @@ class Pulse:
 
 
 class PulseSorter:
-    def __init__(self, monitors: int, readbacks: int, tolerance: float) -> None:
+    def __init__(self, monitors: int, readbacks: int, tolerance: float, timing: Timing) -> None:
         """The first two count PVs. Timestamps within `tolerance` seconds are those of one pulse."""
         self.habits = [Habit() for _ in range(monitors)]
+        self.pulses: deque[Pulse] = deque(maxlen=REMEMBERED_PULSES)  # newest first
         self.period = math.inf  # s
-        self.open: deque[Pulse] = deque()  # oldest first
-        self.late: dict[int, Pulse] = {}  # PVs whose newest reading missed its pulse, and that pulse
 
+        self._timing = timing
         self._tolerance = tolerance
-        self._quiet = math.inf  # s
-        self._pulses: deque[Pulse] = deque(maxlen=REMEMBERED_PULSES)
-        self._intervals: deque[float] = deque(maxlen=REMEMBERED_INTERVALS)
-        self._clocks = Clocks()
         self._readback_count = readbacks
         self._readback_delays: deque[float] = deque(maxlen=REMEMBERED_READINGS * readbacks)
         self._early_readbacks: set[int] = set()
+        self._warned = -math.inf
 
-    def add(self, index: int, sample: Sample) -> None:
+    def add(self, index: int, sample: Sample) -> Pulse | None:
+        """Returns its pulse; None if that was passed over, or for a read that has overtaken the posts."""
         habit = self.habits[index]
-        if habit.last is not None:
-            stamped = sample.timestamp - habit.last.timestamp  # unlike arrivals, immune to our own pauses
-            self._intervals.append(stamped if stamped > 0 else sample.arrived - habit.last.arrived)
+        habit.hear(sample, by_arrival=self._timing.stamps == "own")
+        pulse = self._stamped(sample) if habit.has_new_stamp else None
+        if pulse is None or index in pulse.readings:
+            pulse = self._by_moment(index, sample, habit.moment)
+            if pulse is None:
+                return None
+            pulse.last = max(pulse.last, habit.moment)
 
-        self._clocks.note(index, sample)
-        if (pulse := self._pulse_of(index, sample)) is None:
-            return
         pulse.readings[index] = sample
         habit.note(sample, pulse.count, pulse.opened)
-
-        if pulse in self.open:
-            self.late.pop(index, None)
-        else:
-            self.late[index] = pulse
+        if len(habit.delays) == REMEMBERED_READINGS and min(habit.delays) > (self._timing.delay or math.inf):
+            self._warn(sample, "readings come later than machine.timing.delay says")
+        return pulse
 
     def add_readback(self, index: int, sample: Sample) -> None:
         """Readbacks make no pulse. But where they trail the sizes, a pulse must wait for them."""
-        self._clocks.note(("readback", index), sample)
-        moment = self._clocks.moment(("readback", index), sample)
         pulse = self._stamped(sample)
-        if pulse is None and (near := self._under_way(moment)) and moment <= near.last + self._margin:
-            pulse = near
+        if pulse is None and self.pulses and sample.arrived <= self.end(self.pulses[0]):
+            pulse = self.pulses[0]
 
         if pulse is None or index in pulse.readbacks:
             self._early_readbacks.add(index)
@@ -93,13 +90,6 @@ class PulseSorter:
         else:
             pulse.readbacks.add(index)
             self._readback_delays.append(sample.arrived - pulse.opened)
-
-    def readback_of(self, pulse: Pulse, index: int, samples: Sequence[Sample]) -> Sample:
-        """The newest that is not of a later pulse, for a readback that shares no timestamps with them."""
-        for sample in reversed(samples):
-            if sample.polled or self._clocks.moment(("readback", index), sample) <= pulse.last + self._margin:
-                return sample
-        return samples[0]
 
     def missing(self, pulse: Pulse) -> list[int]:
         """The PVs that should report for this pulse, and have not."""
@@ -113,105 +103,66 @@ class PulseSorter:
 
     def deadline(self, pulse: Pulse) -> float:
         """When to stop waiting for more of it, by time.monotonic."""
-        delays = [self.habits[index].delay for index in self.missing(pulse)]
-        if not self._has_readbacks(pulse):
+        delays = [max(self.habits[index].delays, default=0.0) for index in self.missing(pulse)]
+        declared = (self._timing.delay or 0.0) if delays else 0.0
+        if len(pulse.readbacks) < self._readback_count:
             delays += [delay for delay in self._readback_delays if 0 <= delay <= self.longest_wait]
-            before = self._recent(skipped=len(self.open))
-            if len(before) == REMEMBERED_READINGS and all(map(self._has_readbacks, before)):
-                delays.append(self.period)  # they have never failed, so they are only held up
+            before = islice((one for one in self.pulses if one.count < pulse.count), REMEMBERED_READINGS)
+            if sum(len(one.readbacks) == self._readback_count for one in before) == REMEMBERED_READINGS:
+                delays.append(self.period)  # they have not failed of late, so they are only held up
         if not delays:
             return pulse.opened
-        return pulse.opened + min(DELAY_FACTOR * max(delays) + self._margin, self.longest_wait)
+        usual = min(DELAY_FACTOR * max(delays) + self._margin, self.longest_wait)
+        return pulse.opened + max(usual, declared)
 
-    def close(self) -> Pulse:
-        """The oldest open pulse. What comes for it from now on is late."""
-        return self.open.popleft()
+    def end(self, pulse: Pulse) -> float:
+        """A readback that arrives after this, by time.monotonic, is of a later pulse."""
+        return max(pulse.opened, pulse.last) + self._margin
 
     @property
     def longest_wait(self) -> float:
-        return max(LONGEST_WAIT, self.period / 2) if math.isfinite(self.period) else LONGEST_WAIT
+        half_period = self.period / 2 if math.isfinite(self.period) else 0.0
+        return max(LONGEST_WAIT, half_period, self._timing.delay or 0.0)
 
     @property
     def _margin(self) -> float:
-        return min(max(BURST_SHARE * self.period, SHORTEST_MARGIN), LONGEST_MARGIN)
-
-    def _pulse_of(self, index: int, sample: Sample) -> Pulse | None:
-        """None for one of a pulse that has been passed over, or for a read that has overtaken the posts."""
-        habit = self.habits[index]
-        moment = self._clocks.moment(index, sample)
-        pulse = self._stamped(sample)
-        if pulse is not None and pulse.timestamp == sample.timestamp:
-            habit.timing = pulse.timing
-
-        if pulse is None and self._pulses:
-            newest = self._pulses[-1]
-            ahead = sample.timestamp - newest.timestamp
-            is_other_pulse = habit.timing is newest.timing and abs(ahead) > BURST_SHARE * self.period
-            if is_other_pulse and ahead < 0 and habit.last and habit.last.timestamp < sample.timestamp:
-                return None
-            pulse = None if is_other_pulse else self._under_way(moment, habit)
-
-        if pulse is None or index in pulse.readings:
-            if sample.polled and self._posts_are_coming(sample.arrived):
-                return None
-            pulse = self._open(sample, moment, habit.timing)
-            pause = pulse.longest_quiet
-        else:
-            pause = moment - pulse.last
-        habit.pauses.append(pause)
-        habit.phases.append(moment - pulse.first)
-        pulse.longest_quiet = max(pulse.longest_quiet, pause)
-        pulse.last = max(pulse.last, moment)
-        return pulse
+        return min(max(BURST_SHARE * self.period, MARGINS[0]), MARGINS[1])
 
     def _stamped(self, sample: Sample) -> Pulse | None:
-        for pulse in reversed(self._pulses):
-            if sample.timestamp > pulse.timestamp + self._tolerance:
-                break
-            if sample.timestamp >= pulse.timestamp - self._tolerance:
+        alike = (one for one in self.pulses if abs(one.timestamp - sample.timestamp) <= self._tolerance)
+        return None if self._timing.stamps == "own" else next(alike, None)
+
+    def _by_moment(self, index: int, sample: Sample, moment: float) -> Pulse | None:
+        if not self.pulses:
+            return self._open(sample, moment)
+        newest = self.pulses[0]
+        pulse = next((one for one in self.pulses if moment >= one.first - BURST_SHARE * self.period), None)
+        if pulse and index not in pulse.readings and moment - pulse.last <= QUIET_SHARE * self.period:
+            pulse.is_disputed = True
+            if self._timing.stamps != "pulse":
                 return pulse
-        return None
+            if sum(one.is_disputed for one in islice(self.pulses, DISPUTE_MEMORY)) > DISPUTES_BORNE:
+                self._warn(sample, "the readings of a pulse do not share a timestamp, so arrival decides")
+                return pulse
 
-    def _posts_are_coming(self, now: float) -> bool:
-        if not self._pulses or now - self._pulses[-1].opened > LONGEST_WAIT:
-            return False
-        return not self._pulses[-1].is_mostly_polled
-
-    def _has_readbacks(self, pulse: Pulse) -> bool:
-        return len(pulse.readbacks) == self._readback_count
-
-    def _under_way(self, moment: float, habit: Habit | None = None) -> Pulse | None:
-        begun = (one for one in reversed(self._pulses) if moment >= one.first - BURST_SHARE * self.period)
-        if (pulse := next(begun, None)) is None:
+        posts_are_coming = sample.arrived - newest.opened <= LONGEST_WAIT and not newest.is_mostly_polled
+        if pulse is not newest or (sample.polled and posts_are_coming):
             return None
-        is_over = moment - pulse.last > self._quiet or moment - pulse.first > LONGEST_SHARE * self.period
-        return None if is_over and not (habit and self._is_next_in_turn(habit, pulse)) else pulse
+        return self._open(sample, moment)
 
-    def _is_next_in_turn(self, habit: Habit, pulse: Pulse) -> bool:
-        """Then a pause before its reading is a server that stalled, and no end of the pulse."""
-        if not habit.phases:
-            return False
-        others = [self.habits[index] for index in pulse.readings]
-        longest_pause = max(self._quiet, *(statistics.median_low(other.pauses) for other in others))
-        reached = max(statistics.median(other.phases) for other in others)
-        is_usual_opener = statistics.median_low(habit.pauses) > longest_pause
-        return statistics.median(habit.phases) >= reached and not is_usual_opener
+    def _open(self, sample: Sample, moment: float) -> Pulse:
+        count = self.pulses[0].count + 1 if self.pulses else 1
+        lively = [own for own in self.habits if own.intervals and count - own.count <= REMEMBERED_READINGS]
+        quickest = min((statistics.median_high(own.intervals) for own in lively), default=self.period)
+        self.period = max(quickest, SHORTEST_PERIOD)
 
-    def _open(self, sample: Sample, moment: float, timing: object) -> Pulse:
-        if self._intervals:
-            self.period = max(statistics.median_low(self._intervals), SHORTEST_PERIOD)
-            usual = statistics.median(one.longest_quiet for one in self._recent())
-            shortest, longest = (share * self.period for share in QUIET_SHARES)
-            self._quiet = min(max(USUAL_QUIET_SHARE * usual, shortest), longest)
-
-        count = self._pulses[-1].count + 1 if self._pulses else 1
-        quiet = moment - self._pulses[-1].last if self._pulses else math.inf
-        pulse = Pulse(count, sample.timestamp, sample.arrived, moment, moment, timing, quiet)
-        pulse.readbacks = self._early_readbacks
+        self.pulses.appendleft(
+            Pulse(count, sample.timestamp, sample.arrived, moment, moment, self._early_readbacks)
+        )
         self._early_readbacks = set()
-        self._pulses.append(pulse)
-        self.open.append(pulse)
-        return pulse
+        return self.pulses[0]
 
-    def _recent(self, skipped: int = 0) -> list[Pulse]:
-        return list(itertools.islice(reversed(self._pulses), skipped, skipped + REMEMBERED_READINGS))
+    def _warn(self, sample: Sample, text: str) -> None:
+        if sample.arrived - self._warned > WARNING_PAUSE:
+            self._warned = sample.arrived
+            log.warning("%s; check the IOCs' clocks, machine.match_tolerance and machine.timing", text)

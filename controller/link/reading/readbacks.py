@@ -16,12 +16,11 @@ from ..channel_access.channel import Sample
 from .inputs import Input
 
 HISTORY = 32  # samples by which a readback may run ahead of the measurements
+RECENT = 8  # samples after which its clock must have shown a pulse's timestamp again
 LONGEST_DELAY = 0.25  # s; an older readback is current whatever its timestamp, as IOCs' clocks differ
 EXACT = 1e-6  # T/m; a readback this near its setpoint has nothing more to tell
 PAUSE_SHARE = 0.25  # of the time since a setpoint changed: the pause between two polls of its readback
 LONGEST_PAUSE = 1.0  # s
-
-Chooser = Callable[[Input], Sample]
 
 
 class Readbacks:
@@ -42,12 +41,14 @@ class Readbacks:
         self._changed: Array = np.zeros(len(self.inputs))  # when each PV's setpoints last did
         self._polled: Array = np.zeros(len(self.inputs))
         self._looked = 0.0
+        self._machine = config.machine
+        self._matches: dict[Input, Sample] = {}  # the last sample of each that had a pulse's timestamp
 
     def needed(self, locked: NDArray[np.bool_]) -> list[Input]:
         """Those that a frame cannot do without."""
         return [own for i, own in enumerate(self.inputs) if not locked[self._supplies_of(i)].all()]
 
-    def gradients(self, choose: Chooser, locked: NDArray[np.bool_]) -> Array | str:
+    def gradients(self, choose: Callable[[Input], Sample], locked: NDArray[np.bool_]) -> Array | str:
         """T/m from the chosen sample of each PV, or what is wrong. A locked supply's dead PV gives NaN."""
         parts = []
         for index, own in enumerate(self.inputs):
@@ -59,6 +60,27 @@ class Readbacks:
             else:
                 return own.channel.outage() if sample is None else own.problem(sample)
         return np.concatenate(parts)
+
+    def in_force(self, timestamp: float, end: float, readback: Input) -> Sample:
+        """The sample that held at a pulse: a newer readback must not vouch for an older measurement.
+
+        Timestamps decide where they can be compared. Else it is the last to arrive by `end`.
+        """
+        latest_stamp = timestamp + self._machine.match_tolerance
+        samples = list(reversed(readback.samples))
+        for sample in samples:
+            if abs(sample.timestamp - timestamp) <= self._machine.match_tolerance:
+                self._matches[readback] = sample
+
+        has_matched = any(one is self._matches.get(readback) for one in samples[:RECENT])
+        ahead = (samples[0].timestamp - timestamp) - (samples[0].arrived - end)  # s, of the pulse's clock
+        is_in_step = has_matched or (self._machine.monitors is None and ahead < LONGEST_DELAY)
+        if is_in_step and self._machine.timing.stamps != "own":
+            old = time.monotonic() - LONGEST_DELAY
+            known = (one for one in samples if one.timestamp <= latest_stamp or one.arrived < old)
+        else:
+            known = (one for one in samples if one.polled or one.arrived <= end)
+        return next(known, samples[-1])
 
     def poll_silent(self, setpoints: Array) -> list[asyncio.Future[Any]]:
         """Call for each frame. Reads the PVs that differ from their setpoints and have posted nothing since
@@ -89,10 +111,3 @@ class Readbacks:
 
     def _supplies_of(self, index: int) -> slice:
         return slice(index * self._width, (index + 1) * self._width)
-
-
-def in_force(readback: Input, timestamp: float) -> Sample:
-    """The sample that held at that time: a newer readback must not vouch for an older measurement."""
-    old = time.monotonic() - LONGEST_DELAY
-    known = (one for one in reversed(readback.samples) if one.timestamp <= timestamp or one.arrived < old)
-    return next(known, readback.samples[0])
