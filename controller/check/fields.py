@@ -8,6 +8,8 @@ from collections.abc import Callable, Iterator
 from enum import Flag, auto
 from typing import Any, NamedTuple
 
+import caproto as ca
+
 from beamwarden.config.schema import Config
 from beamwarden.controller.core.limiter import Limiter
 from beamwarden.controller.link.channel_access.channel import Channel
@@ -222,6 +224,6 @@ async def _value(field: str, channel: Channel) -> float | str | None:
     if field not in MENUS:
         return float(channel.latest.values[0]) if len(channel.latest.values) else None
     for _ in range(MENU_READS):
-        if len(texts := getattr(await channel.read_text(), "data", [])):
+        if len(texts := getattr(await channel.read(ca.ChannelType.STRING, count=1), "data", [])):
             return str(texts[0].decode("latin-1").strip()) or None
     return None

@@ -3,7 +3,7 @@
 import asyncio
 import itertools
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import caproto as ca
 import numpy as np
@@ -11,6 +11,9 @@ import numpy as np
 from beamwarden.models.arrays import Array
 
 from .addresses import Address
+
+if TYPE_CHECKING:
+    from .circuit import Circuit
 
 NO_LIMITS = (-np.inf, np.inf)
 READ_SECONDS = 0.5  # after which a read counts as lost; whoever needs the value asks again
@@ -25,20 +28,6 @@ class Sample(NamedTuple):
     arrived: float  # s, by time.monotonic
     polled: bool = False  # it was asked for, not posted
     server: Address | None = None
-
-
-class Carrier(Protocol):
-    """What a channel needs of the circuit that carries it."""
-
-    address: Address
-    responsive: bool
-    behind: bool
-
-    def ask(self, channel: "Channel", request: Callable[[int], Any], answer: asyncio.Future[Any]) -> None: ...
-
-    def count_for(self, channel: "Channel") -> int: ...
-
-    def reopen(self, channel: "Channel") -> None: ...
 
 
 class Channel:
@@ -59,7 +48,7 @@ class Channel:
         self.on_limits = on_limits
         self.cid = next(_ids)
 
-        self.circuit: Carrier | None = None
+        self.circuit: Circuit | None = None
         self.sid: int | None = None
         self.server: Address | None = None  # the one that it has, or had last
         self.rivals: set[Address] = set()  # others that answered the same search
@@ -93,21 +82,17 @@ class Channel:
             lambda ioid: ca.WriteNotifyRequest(values, ca.ChannelType.DOUBLE, len(values), self.sid, ioid)
         )
 
-    def read(self) -> asyncio.Future[Any]:
-        """Like `put`, and None too if no reply comes in time. The reply updates `units` and `limits`."""
-        return self._read(ca.ChannelType.CTRL_DOUBLE)
+    def read(self, kind: Any = ca.ChannelType.CTRL_DOUBLE, count: int = 0) -> asyncio.Future[Any]:
+        """Like `put`, and None too if no reply comes in time. The usual kind updates `units` and `limits`."""
+        count = count or (self.circuit.count_for(self) if self.circuit else 0)
+        answer = self._ask(lambda ioid: ca.ReadNotifyRequest(kind, count, self.sid, ioid))
+        timer = answer.get_loop().call_later(READ_SECONDS, _give_up, answer)
+        answer.add_done_callback(lambda _: timer.cancel())
+        return answer
 
     def poll(self) -> asyncio.Future[Any]:
         """Like `read`. The reply is a `Sample`, which `on_change` is not told of."""
-        return self._read(ca.ChannelType.TIME_DOUBLE)
-
-    def read_text(self) -> asyncio.Future[Any]:
-        """Like `read`. The reply's `data` holds the first value as bytes, such as a menu's choice."""
-        return self._read(ca.ChannelType.STRING, count=1)
-
-    def read_properties(self) -> asyncio.Future[Any]:
-        """Like `read`, but for the first value alone, which no server finds too large."""
-        return self._read(ca.ChannelType.CTRL_DOUBLE, count=1)
+        return self.read(ca.ChannelType.TIME_DOUBLE)
 
     def reopen(self) -> None:
         """Clear the channel and create it anew. An IOC then drops a put that it has not begun, unanswered."""
@@ -129,13 +114,6 @@ class Channel:
             self.limits = limits
             if self.on_limits:
                 self.on_limits()
-
-    def _read(self, kind: Any, count: int = 0) -> asyncio.Future[Any]:
-        count = count or (self.circuit.count_for(self) if self.circuit else 0)
-        answer = self._ask(lambda ioid: ca.ReadNotifyRequest(kind, count, self.sid, ioid))
-        timer = answer.get_loop().call_later(READ_SECONDS, _give_up, answer)
-        answer.add_done_callback(lambda _: timer.cancel())
-        return answer
 
     def _ask(self, request: Callable[[int], Any]) -> asyncio.Future[Any]:
         answer = asyncio.get_running_loop().create_future()

@@ -210,7 +210,7 @@ class Circuit(asyncio.Protocol):
         channel.sid = created.sid
         channel.length = created.data_count
         channel.number_type = _NUMBER_TYPES.get(created.header.data_type)
-        channel.read_properties()  # answered first, so the limits are known by the first sample
+        channel.read(count=1)  # answered first, so the limits are known by the first sample
 
         kind = _NARROW_TYPES.get(created.header.data_type, ca.ChannelType.TIME_DOUBLE)
         count = self.count_for(channel)
