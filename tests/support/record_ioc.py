@@ -18,7 +18,7 @@ from beamwarden.models.simulation.plant import Plant
 PERIOD = 1 / 30  # s
 QUIRKS = {
     "unstamped": "each record has a timestamp of its own, and every other monitor's clock is a minute ahead",
-    "sizes+0.05": "the clock of every other monitor, or waveform, is 50 ms ahead",
+    "sizes+0.05": "the clock of two in three monitors, or waveforms, is 50 ms ahead",
     "sizes-0.05": "or behind",
     "sizes+60": "or a minute ahead",
     "sizes-60": "or behind",
@@ -26,7 +26,7 @@ QUIRKS = {
     "readbacks-0.05": "or behind",
     "readbacks+60": "or a minute ahead",
     "readbacks-60": "or behind",
-    "sluggish": "every other monitor reads every third pulse",
+    "sluggish": "two in three monitors read every third pulse",
     "slow": "M03 reads every fifth pulse",
     "dead": "M04 is silent, M05 is INVALID and M06 reads NaN",
     "blind": "every monitor is INVALID",
@@ -137,17 +137,17 @@ class Machine:
             shown = value + 0.03 * ("offset" in quirks and i == 6)
             record.set(shown, timestamp=stamp() + jump(quirks, "readbacks"))
         for i, (record, values) in enumerate(zip(self.waveforms, profile, strict=False)):
-            record.set(values.astype(np.float32), timestamp=now + i % 2 * jump(quirks, "sizes"))
+            record.set(values.astype(np.float32), timestamp=now + bool(i % 3) * jump(quirks, "sizes"))
 
         for (plane, i), (record, per_mm) in self.sizes.items():
             if ("slow" in quirks and i == 2 and pulse.count % 5) or ("dead" in quirks and i == 3):
                 continue
-            if "sluggish" in quirks and i % 2 and pulse.count % 3:
+            if "sluggish" in quirks and i % 3 and pulse.count % 3:
                 continue
             size = 1e3 * sizes[plane, i]
             size = np.nan if "dead" in quirks and i == 5 else round(size) if "rounded" in quirks else size
             is_invalid = "blind" in quirks or ("dead" in quirks and i == 4)
-            ahead = i % 2 * (60 * ("unstamped" in quirks) + jump(quirks, "sizes"))
+            ahead = 60 * (i % 2) * ("unstamped" in quirks) + bool(i % 3) * jump(quirks, "sizes")
             record.set(size * per_mm, severity=INVALID * is_invalid, timestamp=stamp() + ahead)
 
     def measure(self, pulse, quirks):
