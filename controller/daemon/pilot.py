@@ -46,6 +46,7 @@ class Pilot:
         """Takes a frame, or the reason for none. Any write of the decision is on its way on return."""
         core = self._core
         self._save_restore_point()
+        self._setpoints.audit(Read.NOW if self._is_asked_to_write() else Read.BASELINE)
 
         decision = self._decide_restore(found) if core.state is State.RESTORE else self._decide_tuning(found)
         if decision.write is not None:
@@ -110,9 +111,11 @@ class Pilot:
     def put_failed(self, reason: str) -> None:
         self._core.fail(reason)
 
+    def _is_asked_to_write(self) -> bool:
+        return self._core.mode.controls or self._core.state is State.RESTORE
+
     def _has_leave(self) -> bool:
-        is_asked_to = self._core.mode.controls or self._core.state is State.RESTORE
-        return is_asked_to and not self._link.permit_obstacle()
+        return self._is_asked_to_write() and not self._link.permit_obstacle()
 
     def _decide_tuning(self, found: Frame | str) -> Decision:
         obstacle = (

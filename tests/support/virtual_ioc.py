@@ -5,6 +5,7 @@ import math
 from collections import deque, namedtuple
 from types import SimpleNamespace
 
+import caproto as ca
 import numpy as np
 
 from beamwarden.controller.link.channel_access.channel import NO_LIMITS, Channel, Sample
@@ -66,6 +67,7 @@ class Record:
         self.largest_move = math.inf  # OROC
         self.fails_next = False  # and is then INVALID until the next write
         self.limits = NO_LIMITS
+        self.clock_offset = 0.0  # s
 
         self.value = self.output = self._posted = tuple(values)
         self.is_invalid = self._posted_invalid = False
@@ -116,6 +118,10 @@ class Record:
     def forget_the_daemon(self):
         self._waiting = deque(put for put in self._waiting if not put.is_the_daemons)
 
+    def restart(self, saved):
+        """Autosave brings an old value back, without processing. The supply keeps its output."""
+        self.value = self._posted = saved
+
     def _complete(self, written):
         self.is_busy = False
         self.is_invalid, self.fails_next = self.fails_next, False
@@ -154,11 +160,41 @@ def _rounded(value, grid):
     return round(value / grid) * grid if grid else value
 
 
+class VirtualCircuit:
+    """Hands the requests of the real `Channel` to a `VirtualChannel`."""
+
+    responsive = True
+    behind = False
+
+    def __init__(self, channel):
+        self._own = channel
+
+    def attach(self, channel):
+        """The record's PACT."""
+        channel.circuit = self
+        channel.sid = 2
+        self._own.fields.append(channel)
+
+    def count_for(self, channel):
+        return 0
+
+    def ask(self, channel, request, answer):
+        self._own.ask(channel, request(0), answer)
+
+    def reopen(self, channel):
+        channel.open_anew()
+
+
 class VirtualChannel(Channel):
-    """`plug` joins it to a record. `on_put` sees each put, and returns what to call when it lands."""
+    """`plug` joins it to a record. `on_put` sees each put, and returns what to call when it lands.
+
+    `is_lost` is asked of each message from the record: a "read", a "completion" or a "monitor".
+    """
 
     def plug(self, record, up, down, late_monitors=None, on_put=lambda channel, values: lambda: None):
         self.record = record
+        self.is_lost = lambda kind: False
+        self.fields = []
         self._up = up
         self._down = down
         self._monitors = late_monitors or down
@@ -168,53 +204,67 @@ class VirtualChannel(Channel):
         record.on_post = self._post
 
     def connect(self):
-        self.circuit = SimpleNamespace(responsive=True, behind=False)
+        self.circuit = VirtualCircuit(self)
+        self.sid = 1
         self.number_type = np.float64
         self.post_limits()
         self._post()
 
     def disconnect(self, *, timed_out):
-        self.circuit = self.latest = None
+        for channel in (self, *self.fields):
+            channel.circuit = channel.sid = channel.latest = None
         self.timed_out = timed_out
         self.record.forget_the_daemon()
         for answer in list(self._answers):
             self._answer(answer, None)
         self.on_change(None)
 
-    def reopen(self):
+    def open_anew(self):
+        """Until the server has answered, the channel takes no requests."""
+
+        def created(circuit):
+            if circuit is self.circuit:
+                self.sid = 1
+
+        self.sid = None
         self._up.send(self.record.forget_the_daemon)
+        self._up.send(self._down.send, created, self.circuit)
 
     def post_limits(self):
         self._down.send(self._take_limits, self.circuit, self.record.limits)
 
-    def put(self, values):
-        assert self._open_put is None or self._open_put.done(), f"a second put in flight to {self.name}"
-        values = tuple(values.tolist())
-        self._open_put = self._send(self._serve_put, values, self._on_put(self, values))
-        return self._open_put
-
-    def read(self):
-        return self._send(self._serve_read)
-
-    def _send(self, serve, *arguments):
-        answer = asyncio.get_running_loop().create_future()
-        if self.circuit is None:
-            answer.set_result(None)
+    def ask(self, channel, request, answer):
+        self._answers.add(answer)
+        if isinstance(request, ca.WriteNotifyRequest):
+            assert self._open_put is None or self._open_put.done(), f"a second put in flight to {self.name}"
+            self._open_put = answer
+            values = tuple(request.data.tolist())
+            self._up.send(self._serve_put, answer, values, self._on_put(self, values))
         else:
-            self._answers.add(answer)
-            self._up.send(serve, answer, *arguments)
-        return answer
+            self._up.send(self._serve_read, channel, request.data_type, answer)
 
     def _serve_put(self, answer, values, on_landing):
         if self.circuit is None:
             return
         if self.record.refuses:
-            self._down.send(self._answer, answer, "Channel write request failed")
+            self._reply("completion", answer, "Channel write request failed")
         else:
-            self.record.put(values, lambda: self._down.send(self._answer, answer, True), on_landing, True)
+            self.record.put(values, lambda: self._reply("completion", answer, True), on_landing, True)
 
-    def _serve_read(self, answer):
-        self._down.send(self._answer, answer, SimpleNamespace(data=self.record.value))
+    def _serve_read(self, channel, kind, answer):
+        data = self.record.value if channel is self else [self.record.is_busy]
+        is_poll = kind == ca.ChannelType.TIME_DOUBLE
+        self._reply("read", answer, self._sample() if is_poll else SimpleNamespace(data=data))
+
+    def _reply(self, kind, answer, result):
+        if not self.is_lost(kind):
+            self._down.send(self._answer, answer, result)
+
+    def _sample(self):
+        now = asyncio.get_running_loop().time()
+        return Sample(
+            np.array(self.record.value), self.record.is_invalid, now + self.record.clock_offset, now
+        )
 
     def _answer(self, answer, result):
         self._answers.discard(answer)
@@ -222,8 +272,8 @@ class VirtualChannel(Channel):
             answer.set_result(result)
 
     def _post(self):
-        sample = Sample(np.array(self.record.value), self.record.is_invalid, 0.0, 0.0)
-        self._monitors.send(self._take_sample, self.circuit, sample)
+        if not self.is_lost("monitor"):
+            self._monitors.send(self._take_sample, self.circuit, self._sample())
 
     def _take_sample(self, circuit, sample):
         if circuit is not None and circuit is self.circuit:

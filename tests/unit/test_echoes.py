@@ -42,6 +42,12 @@ def play(story, echoes=None):
     return echoes
 
 
+def follow_limits(echoes, limits):
+    echoes.follow_limits(limits)
+    assert echoes.has_news
+    echoes.take_moves()
+
+
 def after_exact_puts(count, echoes=None):
     """It ends on 2."""
     return play(", ".join(f"put {n}, monitor {n}, end" for n in range(count + 1, 1, -1)), echoes)
@@ -115,23 +121,23 @@ def test_two_writes_to_an_array_both_stand_though_ours_came_between():
 )
 def test_a_put_that_is_cut_to_a_known_limit_is_ours(story, held):
     echoes = fresh()
-    echoes.limits = (-1.5, 1.5)
+    follow_limits(echoes, (-1.5, 1.5))
     play(story, echoes)
-    assert (echoes.value, echoes.in_doubt, echoes.met_limit) == ((held,), False, True)
+    assert (echoes.value, echoes.in_doubt, echoes.has_news) == ((held,), False, True)
 
 
 def test_a_limit_that_moves_past_the_value_is_no_operator_but_a_put_of_the_limit_is():
     echoes = play("put 2, monitor 2, end")
-    assert not echoes.met_limit
-    echoes.limits = (0.0, 1.5)
+    assert not echoes.has_news
+    follow_limits(echoes, (0.0, 1.5))
     play("monitor 1.5", echoes)
-    assert (echoes.value, echoes.in_doubt, echoes.met_limit) == ((1.5,), False, True)
+    assert (echoes.value, echoes.in_doubt, echoes.has_news) == ((1.5,), False, True)
     assert play("monitor 0", echoes).theirs == (0,)
 
 
 def test_a_limit_that_becomes_known_only_with_the_read_excuses_the_cut():
     echoes = play("put 2, monitor 1.5")
-    echoes.limits = (0.0, 1.5)
+    follow_limits(echoes, (0.0, 1.5))
     assert not play("end", echoes).in_doubt
 
 

@@ -12,6 +12,7 @@ from virtual_ioc import LATENCY, Record, VirtualChannel, VirtualLoop, Wire
 
 from beamwarden.config.machine import GradientSignal
 from beamwarden.controller.link.writing import setpoint_pv
+from beamwarden.controller.link.writing.setpoint_pv import Read
 from beamwarden.controller.link.writing.setpoints import Setpoints
 
 START = np.array(REFERENCE)
@@ -65,6 +66,15 @@ class Bench:
         for change in (0.3, 0.2, 0.1, 0):
             self.write(change)
         self.puts.clear()
+
+    def lose(self, supply, kind, count=1):
+        """The next messages of that kind from its record never arrive."""
+        left = [kind] * count
+        self.channels[supply].is_lost = lambda sent: sent in left and bool(left.pop())
+
+    def audit(self, seconds):
+        for _ in range(seconds):
+            self.do(self.link.audit, Read.NOW, wait=1.01)
 
     def held(self):
         return [value for record in self.records for value in record.value]
@@ -177,9 +187,11 @@ def test_a_crossed_write_is_undone_unless_the_permit_has_gone(bench, permit, hel
 def test_nan_from_someone_else_is_not_put_back_and_never_built_upon(bench):
     bench.warm_up()
     bench.write([0, -0.1, 0], wait=LATENCY / 2)
-    bench.do(bench.channels[1].on_change, bench.channels[1].latest._replace(values=np.array([math.nan])))
+    bench.records[1].value = (math.nan,)
+    bench.do(bench.records[1].on_post)
     assert (bench.puts, bench.told) == (["SIM:B:SP"], ["B written by someone else"])
-    bench.do(bench.channels[1].on_change, bench.channels[1].latest._replace(values=np.array([math.nan])))
+    bench.records[1].value = (math.nan,)
+    bench.do(bench.records[1].on_post)
     assert bench.link.obstacles() == {1: "B setpoint is NaN"}
 
 
@@ -238,6 +250,66 @@ def test_a_write_to_a_slow_record_that_looks_like_a_clamp_is_known_by_the_read_a
     bench.write([0, -0.1, 0], wait=0.1)
     bench.do(bench.records[1].put, (-2.05,))
     assert (bench.held()[1], bench.told) == (-2.05, ["B written by someone else"])
+
+
+@pytest.mark.parametrize("lost_reads", [1, 2, 10])
+def test_no_put_follows_a_lost_look_and_a_write_under_the_deadband_is_still_seen(bench, lost_reads):
+    bench.records[1].deadband = 0.5
+    bench.do(bench.records[1].put, (-2.2,))
+    bench.lose(1, "read", lost_reads)
+    bench.write(0.1, wait=8)
+    assert (bench.puts, bench.told, bench.found[1]) == ([], ["B written by someone else"], -2.2)
+    assert (bench.link.busy, bench.link.problem()) == (None, "")
+
+
+def test_a_put_whose_reads_are_lost_is_no_clamp_but_holds_until_one_is_answered(bench):
+    bench.records[1].deadband = 0.5
+    bench.write(0.1, wait=2.5 * LATENCY)
+    bench.lose(1, "read", 12)
+    bench.do(lambda: None, wait=3)
+    assert (bench.link.busy, bench.link.problem()) == (None, "SIM:B:SP left a read unanswered")
+    bench.do(lambda: None, wait=5)
+    assert (bench.told, bench.link.problem()) == ([], "")
+    assert bench.found == pytest.approx(START + 0.1)
+
+
+@pytest.mark.parametrize("busy_seconds", [0, 20])
+def test_a_put_whose_completion_is_lost_is_dropped_once_its_record_is_idle(bench, busy_seconds):
+    bench.records[1].seconds_to_complete = busy_seconds
+    bench.lose(1, "completion")
+    bench.write(0.1, wait=1.5)
+    bench.audit(busy_seconds - 2)
+    assert bench.link.problem() == "SIM:B:SP is still busy with a put"
+    bench.records[1].seconds_to_complete = 0
+    bench.audit(3)
+    assert bench.link.problem() == ""
+    bench.write(0.2)
+    assert bench.held() == pytest.approx(START + 0.2)
+    assert bench.told == ["put unanswered after 1 s: SIM:B:SP"]
+
+
+@pytest.mark.parametrize("finder", ["audit", "put"])
+def test_a_write_whose_monitor_is_lost_is_found(bench, finder):
+    bench.warm_up()
+    bench.lose(1, "monitor")
+    bench.do(bench.records[1].put, (-2.5,))
+    assert not bench.told
+    bench.audit(1) if finder == "audit" else bench.write(0.1)
+    assert bench.held()[1] == -2.5
+    assert bench.told[0].startswith("B written by someone else")
+
+
+def test_the_first_value_and_the_end_of_an_alarm_are_found_though_their_monitors_are_lost(bench):
+    bench.do(lambda: bench.channels[0].disconnect(timed_out=False))
+    bench.lose(0, "monitor")
+    bench.do(bench.channels[0].connect)
+    bench.records[1].fails_next = True
+    bench.do(bench.records[1].process)
+    bench.lose(1, "monitor")
+    bench.do(bench.records[1].process)
+    assert (bench.link.raw, bench.link.in_alarm()) == (None, {1})
+    bench.audit(1)
+    assert (bench.link.problem(), bench.found.tolist(), bench.told) == ("", START.tolist(), [])
 
 
 def test_a_put_that_the_ioc_has_stored_is_not_recalled(bench):

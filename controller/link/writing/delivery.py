@@ -2,14 +2,15 @@
 
 import asyncio
 import math
-from collections.abc import Callable, Coroutine, Iterable
+from collections.abc import Awaitable, Callable, Coroutine
 from typing import Any, NamedTuple
 
 from beamwarden.config.limits import Safety
 
+from ..channel_access.channel import READ_SECONDS
 from .echoes import Phase
 from .rounding import Values
-from .setpoint_pv import Answer, SetpointPV
+from .setpoint_pv import Read, SetpointPV
 
 ECHO_WAIT = 0.004  # s after a put's completion, before it is read back instead
 MONITOR_WAIT = 0.2  # s for late monitors, before a surprise is judged
@@ -26,29 +27,15 @@ class Outcome(NamedTuple):
 
 
 class Delivery:
-    """Its owner runs one coroutine at a time. `on_late_answer` is called when an overdue put completes."""
+    """Its owner runs one coroutine at a time, and calls `notice` whenever a PV has reported anything."""
 
-    def __init__(self, pvs: list[SetpointPV], safety: Safety, on_late_answer: Callable[[], None]) -> None:
+    def __init__(self, pvs: list[SetpointPV], safety: Safety) -> None:
         self.permit_obstacle: Callable[[], str] = lambda: ""  # asked before each put that is not sent at once
+        self.notice: Callable[[], object] = lambda: None
         self._pvs = pvs
         self._safety = safety
-        self._on_late_answer = on_late_answer
-        self._overdue: dict[SetpointPV, Answer] = {}
         self._unsent: dict[SetpointPV, Values] = {}
         self._recallable: set[SetpointPV] = set()  # not those that give an operator's value back
-        self._on_notice: Callable[[], None] | None = None
-
-    @property
-    def has_late_answer(self) -> bool:
-        return any(answer.done() for answer in self._overdue.values())
-
-    def overdue(self, pv: SetpointPV) -> str:
-        return f"{pv.channel.name} is still busy with a put" if pv in self._overdue else ""
-
-    def notice(self) -> None:
-        """Call whenever a PV has news."""
-        if self._on_notice:
-            self._on_notice()
 
     def withdraw(self) -> None:
         """Drop a write that has not been sent yet."""
@@ -65,28 +52,27 @@ class Delivery:
         """The puts go out at once, unless a PV's monitors could be hiding someone's write."""
         if unsure := [pv for pv in puts if not (pv.echoes and pv.echoes.is_prompt)]:
             self._unsent = puts
-            return self._look_first({pv: pv.read() for pv in unsure})
+            return self._look_first(self.read(unsure))
         return self._see_through(self._send(puts))
+
+    def read(self, pvs: list[SetpointPV], meaning: Read = Read.NOW) -> Coroutine[Any, Any, None]:
+        """The reads go out at once. A PV that has answered none by the time limit stays `is_unread`."""
+        for pv in pvs:
+            pv.read(meaning)
+        return self._wait_for(pvs, lambda pv: bool(pv.reads) or pv.is_unread)
 
     def settle_at_once(self) -> bool:
         """Whether all doubts were of the plain kind: someone wrote last, with nothing of ours on its way."""
         doubtful = [pv.echoes for pv in self._in_doubt() if pv.echoes]
-        for echoes in doubtful:
-            if echoes.phase is Phase.SENT or echoes.monitors_are_behind or echoes.overwrote:
-                return False
-        if self.has_late_answer:
+        if any(map(is_late, self._pvs)) or any(one.awaits_monitors or one.overwrote for one in doubtful):
             return False
-
         for echoes in doubtful:
             echoes.settle()
         return True
 
     async def sort_out(self, failure: str = "") -> Outcome:
         """A put went astray, or someone else wrote. Where our put overwrote theirs, put theirs back."""
-        late = {pv: answer for pv, answer in self._overdue.items() if answer.done()}
-        for pv in late:
-            del self._overdue[pv]
-        failure = await self._confirm(late) or failure
+        failure = await self._confirm(list(filter(is_late, self._pvs))) or failure
 
         remark = ""
         for repairs_left in range(REPAIRS, -1, -1):
@@ -106,96 +92,70 @@ class Delivery:
 
             remark = _UNDONE
             self._recallable.difference_update(lost)
-            answers = {pv: pv.put(theirs) for pv, theirs in lost.items()}
-            await self.wait_for(answers)
-            if refusal := await self._confirm(answers):
+            for pv, theirs in lost.items():
+                pv.put(theirs)
+            if refusal := await self._confirm(list(lost)):
                 failure = refusal
                 remark = _not_undone(lost, refusal)
         return Outcome(failure, remark, has_news=True)
 
-    async def wait_for(self, answers: dict[SetpointPV, Answer]) -> None:
-        """Wait up to `put_seconds` on a live IOC, and without end if all hang: that is a HOLD."""
-        waited = 0.0
-        while waited < self._safety.put_seconds:
-            pending = [pv for pv, answer in answers.items() if not answer.done()]
-            if not pending:
-                return
-            await asyncio.wait([answers[pv] for pv in pending], timeout=POLL)
-            waited = 0.0 if all(map(_hangs, self._pvs)) else waited + POLL
-
-    def _send(self, puts: dict[SetpointPV, Values]) -> dict[SetpointPV, Answer]:
+    def _send(self, puts: dict[SetpointPV, Values]) -> list[SetpointPV]:
         self._recallable.update(puts)
-        return {pv: pv.put(values) for pv, values in puts.items()}
+        for pv, values in puts.items():
+            pv.put(values)
+        return list(puts)
 
-    async def _look_first(self, reads: dict[SetpointPV, Answer]) -> Outcome:
+    async def _look_first(self, look: Awaitable[None]) -> Outcome:
         loop = asyncio.get_running_loop()
-        started = loop.time()
-        await self.wait_for(reads)
+        deadline = loop.time() + min(self._safety.stale_seconds, READ_SECONDS)
+        await look
         puts = self._unsent
         self._unsent = {}
 
-        is_stale = loop.time() - started > self._safety.stale_seconds
-        has_surprise = any(pv.limits_changed or (pv.echoes and any(pv.echoes.moved)) for pv in self._pvs)
-        if (
-            not puts
-            or is_stale
-            or has_surprise
-            or self.permit_obstacle()
-            or any(pv.obstacle() for pv in puts)
-        ):
+        is_blocked = self.permit_obstacle() or any(pv.obstacle() for pv in puts)
+        if not puts or is_blocked or loop.time() > deadline or any(pv.has_news for pv in self._pvs):
             return await self.sort_out()
         return await self._see_through(self._send(puts))
 
-    async def _see_through(self, answers: dict[SetpointPV, Answer]) -> Outcome:
-        await self.wait_for(answers)
-        failure = await self._confirm(answers)
-        if failure or self._in_doubt():
-            return await self.sort_out(failure)
-        return Outcome()
+    async def _see_through(self, pvs: list[SetpointPV]) -> Outcome:
+        failure = await self._confirm(pvs)
+        return await self.sort_out(failure) if failure or self._in_doubt() else Outcome()
 
-    async def _confirm(self, answers: dict[SetpointPV, Answer]) -> str:
-        """See each completed put show on its PV. Returns what went wrong; a disconnect is no failure."""
+    async def _confirm(self, pvs: list[SetpointPV]) -> str:
+        """See each put complete, and show on its PV. Returns what went wrong; a disconnect is no failure."""
+        await self._wait_for(pvs, lambda pv: pv.in_flight)
         failure = ""
-        completed = []
-        for pv, answer in answers.items():
-            if not answer.done():
-                self._overdue[pv] = answer
-                answer.add_done_callback(lambda _: self._on_late_answer())
-                if not _hangs(pv):
-                    failure = f"put unanswered after {self._safety.put_seconds:g} s: {pv.channel.name}"
-            elif isinstance(answer.result(), str):
-                pv.failure = f"put refused: {pv.channel.name}: {answer.result()}"
-                failure = pv.failure
-            else:
-                completed.append(pv)
+        for pv in pvs:
+            pv.end_put()
+            failure = pv.failure or failure
+            if pv.is_overdue and not _hangs(pv):
+                failure = f"put unanswered after {self._safety.put_seconds:g} s: {pv.channel.name}"
+        done = [pv for pv in pvs if not (pv.is_overdue or pv.failure)]
 
-        await self._until_none(completed, Phase.SENT, ECHO_WAIT)
-        await self._read(_in_phase(completed, Phase.SENT) + _in_phase(completed, Phase.ROUNDED))
-        await self._until_none(completed, Phase.LISTENING, self._safety.write_back_seconds)
-        await self._read(_in_phase(completed, Phase.LISTENING))
-
-        for pv in completed:
-            if pv.echoes:
+        await self._until(lambda: not _in_phase(done, Phase.SENT), ECHO_WAIT)
+        await self.read(_in_phase(done, Phase.SENT, Phase.ROUNDED))
+        await self._until(lambda: not _in_phase(done, Phase.LISTENING), self._safety.write_back_seconds)
+        await self.read(_in_phase(done, Phase.LISTENING))
+        for pv in done:
+            if pv.echoes and not pv.is_unread:
                 pv.echoes.end_write()
         return failure
 
     async def _look_closely(self) -> list[SetpointPV]:
         """The PVs in doubt, just after a read, and after late monitors have had their time."""
         doubtful = self._in_doubt()
-        await self._read(doubtful)
-        if any(
-            pv.echoes and (pv.echoes.monitors_are_behind or pv.echoes.phase is Phase.SENT) for pv in doubtful
-        ):
+        await self.read(doubtful)
+        if any(pv.echoes and pv.echoes.awaits_monitors for pv in doubtful):
             await asyncio.sleep(MONITOR_WAIT)
             doubtful = self._in_doubt()
-            await self._read(doubtful)
-        return doubtful
+            await self.read(doubtful)
+        return list(filter(can_be_judged, doubtful))
 
     def _judge(self, doubtful: list[SetpointPV]) -> str:
         """The failure of a put that was accepted, but has never shown."""
         failure = ""
         for pv in doubtful:
-            if pv.echoes is None or pv.failure or pv.was_recalled:
+            if pv.echoes is None or pv.failure or pv.was_dropped:
                 continue
             pv.echoes.end_write()
             if (element := pv.echoes.clamped_element()) is not None:
@@ -206,33 +166,36 @@ class Delivery:
         return failure
 
     def _in_doubt(self) -> list[SetpointPV]:
-        """Without those whose put is overdue: it may yet land, so they are judged when it has."""
-        return [pv for pv in self._pvs if pv.echoes and pv.echoes.in_doubt and pv not in self._overdue]
+        return list(filter(can_be_judged, self._pvs))
 
-    async def _read(self, pvs: list[SetpointPV]) -> None:
-        if pvs:
-            await self.wait_for({pv: pv.read() for pv in pvs})
+    async def _wait_for(self, pvs: list[SetpointPV], is_pending: Callable[[SetpointPV], bool]) -> None:
+        """Up to `put_seconds` on a live IOC. If all hang, which is a HOLD, until they time out."""
+        waited = 0.0
+        while waited < self._safety.put_seconds and any(map(is_pending, pvs)):
+            await self._until(lambda: not any(map(is_pending, pvs)), POLL)
+            waited = 0.0 if all(map(_hangs, self._pvs)) else waited + POLL
 
-    async def _until_none(self, pvs: list[SetpointPV], phase: Phase, seconds: float) -> None:
-        if not _in_phase(pvs, phase):
-            return
-        over = asyncio.Event()
-
-        def look() -> None:
-            if not _in_phase(pvs, phase):
-                over.set()
-
-        timer = asyncio.get_running_loop().call_later(seconds, over.set)
-        self._on_notice = look
-        try:
+    async def _until(self, is_over: Callable[[], bool], seconds: float) -> None:
+        if not is_over():
+            over = asyncio.Event()
+            timer = asyncio.get_running_loop().call_later(seconds, over.set)
+            self.notice = lambda: over.set() if not over.is_set() and is_over() else None
             await over.wait()
-        finally:
-            self._on_notice = None
             timer.cancel()
 
 
-def _in_phase(pvs: Iterable[SetpointPV], phase: Phase) -> list[SetpointPV]:
-    return [pv for pv in pvs if pv.echoes and pv.echoes.phase is phase]
+def is_late(pv: SetpointPV) -> bool:
+    """Whether an overdue put has ended after all."""
+    return pv.is_overdue and not pv.in_flight
+
+
+def can_be_judged(pv: SetpointPV) -> bool:
+    """Whether it is in doubt, and neither a put nor the answer to a lost read is still to come."""
+    return pv.echoes is not None and pv.echoes.in_doubt and not (pv.is_overdue or pv.is_unread)
+
+
+def _in_phase(pvs: list[SetpointPV], *phases: Phase) -> list[SetpointPV]:
+    return [pv for pv in pvs if pv.echoes and pv.echoes.phase in phases]
 
 
 def _hangs(pv: SetpointPV) -> bool:

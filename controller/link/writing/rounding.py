@@ -58,7 +58,7 @@ class Rounding:
         self._rounded_puts = 0
         self._puts.clear()
 
-    def is_within_tolerance(self, sent: Values, held: Values) -> bool:
+    def is_near(self, sent: Values, held: Values) -> bool:
         elements = zip(sent, held, self._tolerances, strict=True)
         return all(abs(new - old) <= tolerance for old, new, tolerance in elements)
 
@@ -66,7 +66,7 @@ class Rounding:
         """Whether the PV, by all that it has shown, might store `sent` as `held`."""
         if held == sent:
             return True
-        if self.is_ruled_out or not self.is_within_tolerance(sent, held):
+        if self.is_ruled_out or not self.is_near(sent, held):
             return False
         return not self.is_proven or all(self._fits(i, sent[i], held[i]) for i in range(len(sent)))
 

@@ -2,7 +2,6 @@
 
 import asyncio
 import math
-from collections import deque
 from collections.abc import Callable, Iterable
 from enum import Enum, auto
 from typing import Any
@@ -13,10 +12,12 @@ from beamwarden.config.machine import GradientSignal
 from beamwarden.models.arrays import Array
 
 from ..channel_access.channel import Channel, Sample
-from .echoes import Echoes, Phase, gaps
+from .echoes import Echoes, Phase
 from .rounding import Rounding, Values
 
 Answer = asyncio.Future[Any]
+
+RETRY_SECONDS = 0.05  # after a read is found lost
 
 
 class Read(Enum):
@@ -40,19 +41,30 @@ class SetpointPV:
         """An IOC may round a put by up to a supply's tolerance, T/m."""
         self.signal = signal
         self.names = names
-        self.to_si = signal.to_si  # T/m for each unit of the PV, at most
         self.channel = Channel(signal.pv, self._monitor, on_limits=self._follow_limits)
         self.echoes: Echoes | None = None  # None while the value is unknown
         self.failure = ""  # of the last put
-        self.was_recalled = False  # likewise
-        self.limits = signal.span  # the drive limits, as far as the conversion reaches
-        self.limits_changed = False  # since that was last reported
+        self.was_dropped = False  # likewise
+        self.is_overdue = False  # it has outlasted its time limit, and is yet to be accounted for
+        self.is_unread = False  # a read was lost, and none has been answered since
+        self.reads: list[tuple[Answer, Read]] = []  # those that are under way
 
         self._on_change = on_change
         self._tolerances = tuple(tolerance / abs(signal.to_si) for tolerance in tolerances)
         self._put: Answer | None = None
-        self._reads: deque[tuple[Answer, Read]] = deque()
+        self._processing = Channel(f"{signal.pv.partition('.')[0]}.PACT")  # opened once a put is overdue
         self._before_outage: list[Values] = []  # what it may hold if nobody has written since
+
+    @property
+    def limits(self) -> tuple[float, float]:
+        """The drive limits, as far as the conversion reaches."""
+        lowest, highest = self.signal.span
+        low, high = (min(max(limit, lowest), highest) for limit in self.channel.limits)
+        return low, high
+
+    @property
+    def has_news(self) -> bool:
+        return self.echoes is not None and (self.echoes.has_news or any(self.echoes.moved))
 
     @property
     def in_flight(self) -> bool:
@@ -73,7 +85,9 @@ class SetpointPV:
         for name, value in zip(self.names, self.echoes.value, strict=True):
             if not math.isfinite(value):
                 return f"{name} setpoint is NaN"
-        return self.channel.outage()
+        if self.is_overdue:
+            return self.channel.outage() or f"{self.channel.name} is still busy with a put"
+        return self.channel.outage() or (f"{self.channel.name} left a read unanswered" * self.is_unread)
 
     def storable(self, values: Array) -> Values:
         """As the record will hold them."""
@@ -82,74 +96,105 @@ class SetpointPV:
             values = (values if issubclass(kind, np.floating) else values.round()).astype(kind).astype(float)
         return tuple(values.tolist())
 
-    def put(self, values: Values) -> Answer:
-        """Where the monitors are not prompt, a read on either side shows what it overwrote and became."""
+    def put(self, values: Values) -> None:
+        """A read shows what it overwrites. Unless the monitors are prompt, another shows what it became."""
         assert self.echoes is not None
         # A second put to a busy record blocks the IOC's thread for us, and every later put queues behind it.
         assert not self.in_flight
 
         self.failure = ""
-        self.was_recalled = False
+        self.was_dropped = False
         is_prompt = self.echoes.is_prompt
-        if not is_prompt:
-            self.read(Read.BEFORE_PUT)
-
+        self.read(Read.BEFORE_PUT)
         self.echoes.put(values, asyncio.get_running_loop().time())
         self._put = self.channel.put(np.array(values))
-
+        self._put.add_done_callback(self._answered)
         if not is_prompt:
             self.read()
-        return self._put
+
+    def end_put(self) -> None:
+        """The wait for the put is over: note whether it is overdue, or was refused."""
+        assert self._put is not None
+        self.is_overdue = self.in_flight
+        if self.is_overdue and self.channel.circuit and not self._processing.circuit:
+            self.channel.circuit.attach(self._processing)
+        if not self.is_overdue and isinstance(refusal := self._put.result(), str):
+            self.failure = f"put refused: {self.channel.name}: {refusal}"
 
     def recall(self) -> None:
         """Cancel a put that waits in the IOC, behind someone else's put to a busy record."""
 
-        def cancel_if_not_stored(_: Answer) -> None:
-            if put is not None and put is self._put and self._waits_to_be_stored:
-                self.was_recalled = True
-                self.channel.reopen()
-                put.set_result(None)
+        def waits_to_be_stored() -> bool:
+            return self.in_flight and self.echoes is not None and self.echoes.phase is Phase.SENT
 
         put = self._put
-        if self._waits_to_be_stored:
-            self.read().add_done_callback(cancel_if_not_stored)
+        if waits_to_be_stored():
+            self.read().add_done_callback(lambda _: self._drop(put) if waits_to_be_stored() else None)
 
-    @property
-    def _waits_to_be_stored(self) -> bool:
-        return self.in_flight and self.echoes is not None and self.echoes.phase is Phase.SENT
+    def audit(self, meaning: Read) -> None:
+        """Ask for whatever a lost message may hide: the value, the end of an alarm, or that of a put."""
+        if self.channel.circuit is None or not self.channel.circuit.responsive:
+            return
+        put, posted = self._put, self.channel.latest
+
+        def take_sample(answer: Answer) -> None:
+            if isinstance(sample := answer.result(), Sample) and self.channel.latest is posted:
+                self.channel.latest = sample
+                if self.echoes is None:
+                    self._monitor(sample)
+
+        def drop_unless_processing(answer: Answer) -> None:
+            is_lost = answer.result() is None and self._processing.sid is not None
+            if not is_lost and not any(getattr(answer.result(), "data", ())):  # or it has no PACT to read
+                self._drop(put)
+
+        if self.echoes is None or self.channel.problem():
+            self.channel.poll().add_done_callback(take_sample)
+        if self.is_overdue:
+            self._processing.read().add_done_callback(drop_unless_processing)
+        elif not self.in_flight:
+            self.read(meaning)
 
     def read(self, meaning: Read = Read.NOW) -> Answer:
+        """One that is lost is made again, until one is answered."""
         answer = self.channel.read()
-        self._reads.append((answer, meaning))
-        answer.add_done_callback(self._read_answered)
+        self.reads.append((answer, meaning))
+        answer.add_done_callback(self._answered)
         return answer
 
-    def _read_answered(self, answer: Answer) -> None:
+    def _drop(self, put: Answer | None) -> None:
+        """The IOC forgets the put with the channel. The read keeps the next put back until that is open."""
+        if put is not None and not put.done():
+            self.was_dropped = True
+            self.channel.reopen()
+            put.set_result(None)
+            self.read()
+
+    def _answered(self, answer: Answer) -> None:
         self._take_reads()
         self._on_change(self)
 
     def _take_reads(self) -> None:
         """A future's callback comes late, so each monitor calls this first: the order is the evidence."""
-        while self._reads and self._reads[0][0].done():
-            answer, meaning = self._reads.popleft()
-            data = () if answer.cancelled() else getattr(answer.result(), "data", ())
-            if self.echoes is None or len(data) != len(self.names):
+        loop = asyncio.get_running_loop()
+        for read in [read for read in self.reads if read[0].done()]:
+            answer, meaning = read
+            del self.reads[: self.reads.index(read) + 1]  # replies keep their order: any before it are lost
+            data = getattr(answer.result(), "data", None)
+            self.is_unread = data is None and self.echoes is not None
+            if self.is_unread and not self.reads:
+                loop.call_later(RETRY_SECONDS, lambda: self.is_unread and not self.reads and self.read())
+            if self.echoes is None or data is None or len(data) != len(self.names):
                 continue
-
-            now = asyncio.get_running_loop().time()
             if meaning is Read.BASELINE:
-                self.echoes.start_from(_values(data), now)
+                self.echoes.start_from(_values(data), loop.time())
             else:
-                self.echoes.read(_values(data), now, predates_put=meaning is Read.BEFORE_PUT)
+                self.echoes.read(_values(data), loop.time(), predates_put=meaning is Read.BEFORE_PUT)
 
     def _follow_limits(self) -> None:
         self._take_reads()
-        lowest, highest = self.signal.span
-        low, high = (min(max(limit, lowest), highest) for limit in self.channel.limits)
-        self.limits = (low, high)
-        self.limits_changed = True
         if self.echoes is not None:
-            self.echoes.limits = self.channel.limits
+            self.echoes.follow_limits(self.channel.limits)
         self._on_change(self)
 
     def _monitor(self, sample: Sample | None) -> None:
@@ -159,7 +204,9 @@ class SetpointPV:
         elif len(sample.values) != len(self.names):
             self._lose_value(may_be_written=not sample.invalid)  # someone has put a short array
         elif self.echoes is None:
-            self._find_value(_values(sample.values))
+            rounding = Rounding(self._tolerances, holds_doubles=self.channel.number_type is np.float64)
+            self.echoes = Echoes(_values(sample.values), rounding, self._before_outage)
+            self.echoes.follow_limits(self.channel.limits)
         elif self.echoes.is_ambiguous(_values(sample.values)):
             self.read()
         else:
@@ -168,17 +215,10 @@ class SetpointPV:
 
     def _lose_value(self, *, may_be_written: bool) -> None:
         """Behind a broken network an IOC runs on, with its operators. One that restarts has none."""
-        if self.echoes is not None and may_be_written:
-            self._before_outage = [self.echoes.value, self.echoes.sent]
+        if self.echoes is not None:
+            self._before_outage = [self.echoes.value, self.echoes.sent] if may_be_written else []
         self.echoes = None
-
-    def _find_value(self, values: Values) -> None:
-        holds_doubles = self.channel.number_type is np.float64
-        self.echoes = Echoes(values, Rounding(self._tolerances, holds_doubles=holds_doubles))
-        self.echoes.limits = self.channel.limits
-        if self._before_outage:
-            self.echoes.moved = list(map(min, *(gaps(values, old) for old in self._before_outage)))
-        self._before_outage = []
+        self.is_unread = False
 
 
 def _values(data: Any) -> Values:

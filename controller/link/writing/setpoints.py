@@ -11,10 +11,11 @@ from beamwarden.config.schema import Config
 from beamwarden.controller.core.decision import Mask
 from beamwarden.models.arrays import Array
 
-from .delivery import Delivery, Outcome
+from .delivery import Delivery, Outcome, can_be_judged, is_late
 from .rounding import Values
 from .setpoint_pv import Read, SetpointPV
 
+AUDIT_SECONDS = 1.0
 NAMES_SHOWN = 3
 CONVERSION_ERROR = 1e-12  # relative
 
@@ -41,9 +42,10 @@ class Setpoints:
             self._parts[SetpointPV(signal, names[part], tolerances[part], self._changed)] = part
         self.pvs = list(self._parts)
 
-        self.delivery = Delivery(self.pvs, config.safety, self._attend)
+        self.delivery = Delivery(self.pvs, config.safety)
         self.busy: asyncio.Task[None] | None = None  # no write may start until this has ended
         self._listener = listener
+        self._next_audit = 0.0  # s
         self._connected: set[SetpointPV] = set()
         self._asked: Array | None = None  # the last write, T/m
         self._reported_midway = False  # of a write, whose puts may have landed since
@@ -82,10 +84,7 @@ class Setpoints:
 
     def problem(self) -> str:
         """Why tuning cannot go on; empty if it can."""
-        for pv in self.pvs:
-            if problem := pv.problem() or self.delivery.overdue(pv):
-                return problem
-        return ""
+        return next(filter(None, (pv.problem() for pv in self.pvs)), "")
 
     def outage(self) -> str:
         """Why not one of the PVs can be reached; empty if any can."""
@@ -95,7 +94,7 @@ class Setpoints:
         """Why a supply takes no put just now, by its place in the vector."""
         found: dict[int, str] = {}
         for pv, part in self._parts.items():
-            if reason := pv.obstacle() or self.delivery.overdue(pv) or pv.failure:
+            if reason := pv.obstacle() or pv.failure:
                 found |= dict.fromkeys(range(part.start, part.stop), reason)
         return found
 
@@ -127,7 +126,7 @@ class Setpoints:
 
     def refresh(self, then: Callable[[], None], meaning: Read = Read.BASELINE) -> None:
         """Read every value and drive limit anew, and forgive failed puts. A monitor may be late or lost."""
-        reads = {pv: pv.read(meaning) for pv in self.pvs if pv.echoes}
+        reads = self.delivery.read([pv for pv in self.pvs if pv.echoes], meaning)
         earlier = self.busy
 
         async def finish() -> Outcome:
@@ -135,10 +134,18 @@ class Setpoints:
                 await earlier
             for pv in self.pvs:
                 pv.failure = ""
-            await self.delivery.wait_for(reads)
+            await reads
             return (await self.delivery.sort_out())._replace(has_news=True)
 
         self._start(finish(), then)
+
+    def audit(self, meaning: Read) -> None:
+        """Call often. Now and then it asks each PV for what a lost message may have hidden."""
+        now = asyncio.get_running_loop().time()
+        if now >= self._next_audit:
+            self._next_audit = now + AUDIT_SECONDS
+            for pv in self.pvs:
+                pv.audit(meaning)
 
     def _each_raw(self) -> Array:
         raw: list[float] = []
@@ -156,18 +163,11 @@ class Setpoints:
         self.delivery.notice()
         if (pv.echoes is not None) != (pv in self._connected):
             self._connected ^= {pv}
-            if pv.echoes is not None and any(pv.echoes.moved):
+            if pv.echoes is not None and (any(pv.echoes.moved) or self.busy is None):
                 self._report_others()
             self._report_found()
-        if self.busy is None and self._needs_attention(pv):
+        if self.busy is None and _needs_attention(pv):
             self._attend()
-
-    def _needs_attention(self, pv: SetpointPV) -> bool:
-        if pv.echoes is None:
-            return False
-        if pv.limits_changed or pv.echoes.met_limit or any(pv.echoes.moved):
-            return True
-        return pv.echoes.in_doubt and not pv.in_flight
 
     def _attend(self) -> None:
         """Deal with what happened between writes."""
@@ -185,7 +185,7 @@ class Setpoints:
                 self.busy = None
             self._report(outcome)
             then()
-            if self.delivery.has_late_answer or any(map(self._needs_attention, self.pvs)):
+            if any(map(_needs_attention, self.pvs)):
                 self._attend()
 
         task = asyncio.create_task(run())
@@ -193,44 +193,33 @@ class Setpoints:
         self.busy = task
 
     def _report(self, outcome: Outcome) -> None:
-        has_news = outcome.has_news or self._reported_midway
-        for pv in self.pvs:
-            has_news |= pv.limits_changed
-            pv.limits_changed = False
-            if pv.echoes is not None:
-                has_news |= pv.echoes.met_limit or any(pv.echoes.moved)
-                pv.echoes.met_limit = False
-
         if outcome.failure:
             self._listener.put_failed(outcome.failure)
-        if has_news or outcome.failure:
+        if outcome.has_news or self._reported_midway or any(pv.has_news for pv in self.pvs):
             self._report_others(outcome.remark)
             self._report_found()
 
     def _report_others(self, remark: str = "") -> None:
-        moves: dict[str, float] = {}
+        moves: dict[str, float] = {}  # T/m, at most
         for pv in self.pvs:
-            if pv.echoes is not None and any(pv.echoes.moved):
-                scale = abs(pv.signal.to_si)
-                moves |= {
-                    name: move * scale for name, move in zip(pv.names, pv.echoes.moved, strict=True) if move
-                }
-                pv.echoes.moved = [0.0] * len(pv.names)
+            moved = zip(pv.names, pv.echoes.take_moves(), strict=True) if pv.echoes else ()
+            moves |= {name: move * abs(pv.signal.to_si) for name, move in moved if move}
 
         # The largest first: a put of the whole array also undoes the last steps of the others.
         names = sorted(moves, key=moves.__getitem__, reverse=True)
         more = f" and {len(names) - NAMES_SHOWN} more" if len(names) > NAMES_SHOWN else ""
-        if names:
-            self._listener.someone_wrote(
-                f"{', '.join(names[:NAMES_SHOWN])}{more} written by someone else{remark}"
-            )
-        elif remark:
-            self._listener.someone_wrote(f"a setpoint was written by someone else{remark}")
+        if names or remark:
+            who = ", ".join(names[:NAMES_SHOWN]) or "a setpoint was"
+            self._listener.someone_wrote(f"{who}{more} written by someone else{remark}")
 
     def _report_found(self) -> None:
         self._asked = None
         self._reported_midway = self.busy is not None
         self._listener.setpoints_found()
+
+
+def _needs_attention(pv: SetpointPV) -> bool:
+    return pv.has_news or is_late(pv) or can_be_judged(pv)
 
 
 def _inside(raw: Array, low: float, high: float) -> Array:
