@@ -1,6 +1,7 @@
 """Random faults, operator puts and commands, in virtual time, against the promises of safety.md."""
 
 import argparse
+import itertools
 import sys
 import time
 from collections import Counter
@@ -10,9 +11,10 @@ from hardware import describe_hardware
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests" / "support"))
 
-from random_shift import FRAMES, run_shift
+from random_shift import run_shift
 
 SHIFTS_PER_LINE = 250
+MOST_BROKEN = 50
 
 
 def main():
@@ -25,7 +27,9 @@ def main():
     counts = Counter()
     broken = []
     try:
-        for number in range(1, args.frames // FRAMES + 1):
+        for number in itertools.count(1):
+            if counts["frames"] >= args.frames or len(broken) >= MOST_BROKEN:
+                break
             seed = args.first_seed + number - 1
             try:
                 counts += run_shift(seed)

@@ -40,6 +40,7 @@ class Pilot:
         self._takeovers = core.takeovers  # those that have their restore point
 
         self._setpoints.delivery.permit_obstacle = link.permit_obstacle
+        self._setpoints.readbacks = lambda: look_at_supplies().readbacks
         self._aim_at_chosen_point()
 
     def decide(self, found: Frame | str) -> Decision:

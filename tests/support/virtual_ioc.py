@@ -69,7 +69,8 @@ class Record:
         self.limits = NO_LIMITS
         self.clock_offset = 0.0  # s
 
-        self.value = self.output = self._posted = tuple(values)
+        self.value = self.output = self.autosaved = self._posted = tuple(values)
+        self.is_stale = False  # it holds an autosaved value, which its supply never got
         self.is_invalid = self._posted_invalid = False
         self.is_busy = False
         self.on_post = lambda: None
@@ -80,6 +81,10 @@ class Record:
     @property
     def is_at_rest(self):
         return not self.is_busy and not self._waiting
+
+    @property
+    def is_unposted(self):
+        return self.is_busy or self.value != self._posted
 
     @property
     def has_waiting_operator(self):
@@ -105,6 +110,7 @@ class Record:
 
     def process(self):
         self.value = self.stored(self.value)
+        self.is_stale = False
         if self.seconds_to_complete:
             self.is_busy = True
             asyncio.get_running_loop().call_later(self.seconds_to_complete, self._complete, self.value)
@@ -118,9 +124,17 @@ class Record:
     def forget_the_daemon(self):
         self._waiting = deque(put for put in self._waiting if not put.is_the_daemons)
 
-    def restart(self, saved):
+    def autosave(self):
+        self.autosaved = self.value
+
+    def restart(self):
         """Autosave brings an old value back, without processing. The supply keeps its output."""
-        self.value = self._posted = saved
+        self.value = self._posted = self.stored(self.autosaved)
+        self.is_stale = True
+        self.is_invalid = self._posted_invalid = False
+
+    def written_back(self, values):
+        return tuple(_rounded(value, self.write_back_grid) for value in values)
 
     def _complete(self, written):
         self.is_busy = False
@@ -145,7 +159,7 @@ class Record:
 
     def _write_back(self):
         if not self.is_busy:
-            self.value = self.stored(_rounded(value, self.write_back_grid) for value in self.value)
+            self.value = self.stored(self.written_back(self.value))
             self._post()
 
     def _post(self):

@@ -2,7 +2,7 @@
 
 import asyncio
 import math
-from collections.abc import Awaitable, Callable, Coroutine
+from collections.abc import Callable, Coroutine
 from typing import Any, NamedTuple
 
 from beamwarden.config.limits import Safety
@@ -10,7 +10,7 @@ from beamwarden.config.limits import Safety
 from ..channel_access.channel import READ_SECONDS
 from .echoes import Phase
 from .rounding import Values
-from .setpoint_pv import Read, SetpointPV
+from .setpoint_pv import SetpointPV
 
 ECHO_WAIT = 0.004  # s after a put's completion, before it is read back instead
 MONITOR_WAIT = 0.2  # s for late monitors, before a surprise is judged
@@ -52,14 +52,14 @@ class Delivery:
         """The puts go out at once, unless a PV's monitors could be hiding someone's write."""
         if unsure := [pv for pv in puts if not (pv.echoes and pv.echoes.is_prompt)]:
             self._unsent = puts
-            return self._look_first(self.read(unsure))
+            for pv in unsure:
+                pv.read()
+            return self._look_first(unsure)
         return self._see_through(self._send(puts))
 
-    def read(self, pvs: list[SetpointPV], meaning: Read = Read.NOW) -> Coroutine[Any, Any, None]:
-        """The reads go out at once. A PV that has answered none by the time limit stays `is_unread`."""
-        for pv in pvs:
-            pv.read(meaning)
-        return self._wait_for(pvs, lambda pv: bool(pv.reads) or pv.is_unread)
+    async def await_reads(self, pvs: list[SetpointPV]) -> None:
+        """A PV that has answered none by the time limit stays `is_unread`."""
+        await self._wait_for(pvs, lambda pv: bool(pv.reads) or pv.is_unread)
 
     def settle_at_once(self) -> bool:
         """Whether all doubts were of the plain kind: someone wrote last, with nothing of ours on its way."""
@@ -105,10 +105,10 @@ class Delivery:
             pv.put(values)
         return list(puts)
 
-    async def _look_first(self, look: Awaitable[None]) -> Outcome:
+    async def _look_first(self, pvs: list[SetpointPV]) -> Outcome:
         loop = asyncio.get_running_loop()
         deadline = loop.time() + min(self._safety.stale_seconds, READ_SECONDS)
-        await look
+        await self.await_reads(pvs)
         puts = self._unsent
         self._unsent = {}
 
@@ -133,9 +133,9 @@ class Delivery:
         done = [pv for pv in pvs if not (pv.is_overdue or pv.failure)]
 
         await self._until(lambda: not _in_phase(done, Phase.SENT), ECHO_WAIT)
-        await self.read(_in_phase(done, Phase.SENT, Phase.ROUNDED))
+        await self._read(_in_phase(done, Phase.SENT, Phase.ROUNDED))
         await self._until(lambda: not _in_phase(done, Phase.LISTENING), self._safety.write_back_seconds)
-        await self.read(_in_phase(done, Phase.LISTENING))
+        await self._read(_in_phase(done, Phase.LISTENING))
         for pv in done:
             if pv.echoes and not pv.is_unread:
                 pv.echoes.end_write()
@@ -144,11 +144,11 @@ class Delivery:
     async def _look_closely(self) -> list[SetpointPV]:
         """The PVs in doubt, just after a read, and after late monitors have had their time."""
         doubtful = self._in_doubt()
-        await self.read(doubtful)
+        await self._read(doubtful)
         if any(pv.echoes and pv.echoes.awaits_monitors for pv in doubtful):
             await asyncio.sleep(MONITOR_WAIT)
             doubtful = self._in_doubt()
-            await self.read(doubtful)
+            await self._read(doubtful)
         return list(filter(can_be_judged, doubtful))
 
     def _judge(self, doubtful: list[SetpointPV]) -> str:
@@ -167,6 +167,11 @@ class Delivery:
 
     def _in_doubt(self) -> list[SetpointPV]:
         return list(filter(can_be_judged, self._pvs))
+
+    async def _read(self, pvs: list[SetpointPV]) -> None:
+        for pv in pvs:
+            pv.read()
+        await self.await_reads(pvs)
 
     async def _wait_for(self, pvs: list[SetpointPV], is_pending: Callable[[SetpointPV], bool]) -> None:
         """Up to `put_seconds` on a live IOC. If all hang, which is a HOLD, until they time out."""

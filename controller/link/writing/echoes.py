@@ -5,7 +5,6 @@ events, but may be late, or held back by a deadband or by a record that has yet 
 """
 
 import math
-from collections.abc import Sequence
 from enum import Enum, auto
 from typing import NamedTuple
 
@@ -61,6 +60,7 @@ class _Put(NamedTuple):
     before: Values
     time: float  # s
     prompt_echoes: int  # in a row before it
+    is_new: bool  # a value that the PV has held tells nothing of its rounding
 
 
 class _Due(NamedTuple):
@@ -72,18 +72,18 @@ class _Due(NamedTuple):
 
 
 class Echoes:
-    """Only its methods change its attributes. `earlier` is what it could hold, had an outage hid no write."""
+    """Only its own methods change its attributes."""
 
-    def __init__(self, value: Values, rounding: Rounding, earlier: Sequence[Values] = ()) -> None:
+    def __init__(self, value: Values, rounding: Rounding) -> None:
         self.value = value  # what the PV holds
         self.phase = Phase.STEADY
         self.theirs: Values | None = None  # what the PV would hold now, had only the others written
-        self.moved: list[float] = np.min([gaps(value, old) for old in earlier or [value]], axis=0).tolist()
+        self.moved = [0.0] * len(value)  # by the others, since `take_moves`
         self.has_news = False  # of the drive limits, or of a value that is no one's write
 
         self._rounding = rounding
         self._limits = (-math.inf, math.inf)
-        self._put = _Put(value, value, -math.inf, 0)
+        self._put = _Put(value, value, -math.inf, 0, is_new=False)
         self._ours: Values | None = None  # our last put, as the PV stored it
         self._claimed: set[int] = set()  # the elements of `theirs` that the others chose
         self._monitored = value
@@ -122,12 +122,19 @@ class Echoes:
         self.has_news = False
         return moved
 
+    def carry_on_from(self, earlier: "Echoes", *, may_be_written: bool) -> None:
+        """Call first after an outage, behind which a put may have landed, or someone may have written."""
+        self._write_back_credit = max(1, earlier._write_back_credit)
+        is_our_put = earlier.phase is not Phase.STEADY and earlier._is_rounded_put(self.value)
+        if may_be_written and not is_our_put:
+            self.moved = list(map(min, gaps(self.value, earlier.value), gaps(self.value, earlier.sent)))
+
     def follow_limits(self, limits: tuple[float, float]) -> None:
         self._limits = limits
         self.has_news = True
 
-    def put(self, values: Values, now: float) -> None:
-        self._put = _Put(values, self.value, now, self._prompt_echoes)
+    def put(self, values: Values, now: float, *, was_held: bool = False) -> None:
+        self._put = _Put(values, self.value, now, self._prompt_echoes, not was_held and values != self.value)
         if values != self.value:
             self._prompt_echoes = 0  # until its echo comes in time
         self._move(Event.PUT)
@@ -152,6 +159,8 @@ class Echoes:
                 self._forget_before(self._put.time)  # monitors keep their order, so those will never come
             if not self._explain(values):
                 self._note_theirs(before, values)
+            elif self.phase is Phase.ROUNDED:  # the record itself has rounded it, and no driver
+                self._write_back_credit = max(0, self._write_back_credit - 1)
 
         if values == self._ours and self.phase is not Phase.SENT and now - self._put.time < PROMPT_SECONDS:
             self._prompt_echoes = self._put.prompt_echoes + 1
@@ -242,7 +251,7 @@ class Echoes:
 
     def _event_for(self, values: Values) -> Event:
         if self.phase is Phase.SENT and values in (self.sent, self._cut(self.sent)):
-            may_write_back = self._write_back_credit and not self._rounding.is_ruled_out
+            may_write_back = self._put.is_new and self._write_back_credit and not self._rounding.is_ruled_out
             return Event.ECHO if may_write_back else Event.LAST_ECHO
         if not self._is_rounded_put(values):
             return Event.FOREIGN
@@ -252,10 +261,9 @@ class Echoes:
     def _learn_rounding(self) -> None:
         """Rounding recurs. So a near value that exact puts follow was someone's write after all."""
         low, high = self._limits
-        tells_nothing = self.sent == self._put.before or not all(low < one < high for one in self.sent)
-        if tells_nothing or self.theirs is not None:
+        if not self._put.is_new or self.theirs is not None or not all(low < one < high for one in self.sent):
             return
-        self._put = self._put._replace(before=self.sent)  # a put teaches only once
+        self._put = self._put._replace(is_new=False)
 
         self._rounding.learn(self.sent, self.value)
         if self._rounding.is_proven:

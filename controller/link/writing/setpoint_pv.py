@@ -47,13 +47,15 @@ class SetpointPV:
         self.was_dropped = False  # likewise
         self.is_overdue = False  # it has outlasted its time limit, and is yet to be accounted for
         self.is_unread = False  # a read was lost, and none has been answered since
+        self.last_driven: Values | None = None  # what it held before an outage, until our next put
         self.reads: list[tuple[Answer, Read]] = []  # those that are under way
 
         self._on_change = on_change
         self._tolerances = tuple(tolerance / abs(signal.to_si) for tolerance in tolerances)
         self._put: Answer | None = None
+        self._saved: Values = ()  # a restore point's value, which the record once held
         self._processing = Channel(f"{signal.pv.partition('.')[0]}.PACT")  # opened once a put is overdue
-        self._before_outage: list[Values] = []  # what it may hold if nobody has written since
+        self._before_outage: tuple[Echoes, bool] | None = None  # and whether someone may have written since
 
     @property
     def limits(self) -> tuple[float, float]:
@@ -89,8 +91,9 @@ class SetpointPV:
             return self.channel.outage() or f"{self.channel.name} is still busy with a put"
         return self.channel.outage() or (f"{self.channel.name} left a read unanswered" * self.is_unread)
 
-    def storable(self, values: Array) -> Values:
+    def storable(self, values: Array, saved: Array | None) -> Values:
         """As the record will hold them."""
+        self._saved = () if saved is None else tuple(saved.tolist())
         kind = self.channel.number_type or np.float64
         if kind is not np.float64:
             values = (values if issubclass(kind, np.floating) else values.round()).astype(kind).astype(float)
@@ -104,9 +107,10 @@ class SetpointPV:
 
         self.failure = ""
         self.was_dropped = False
+        self.last_driven = None
         is_prompt = self.echoes.is_prompt
         self.read(Read.BEFORE_PUT)
-        self.echoes.put(values, asyncio.get_running_loop().time())
+        self.echoes.put(values, asyncio.get_running_loop().time(), was_held=values == self._saved)
         self._put = self.channel.put(np.array(values))
         self._put.add_done_callback(self._answered)
         if not is_prompt:
@@ -205,7 +209,10 @@ class SetpointPV:
             self._lose_value(may_be_written=not sample.invalid)  # someone has put a short array
         elif self.echoes is None:
             rounding = Rounding(self._tolerances, holds_doubles=self.channel.number_type is np.float64)
-            self.echoes = Echoes(_values(sample.values), rounding, self._before_outage)
+            self.echoes = Echoes(_values(sample.values), rounding)
+            if self._before_outage:
+                earlier, may_be_written = self._before_outage
+                self.echoes.carry_on_from(earlier, may_be_written=may_be_written)
             self.echoes.follow_limits(self.channel.limits)
         elif self.echoes.is_ambiguous(_values(sample.values)):
             self.read()
@@ -216,7 +223,8 @@ class SetpointPV:
     def _lose_value(self, *, may_be_written: bool) -> None:
         """Behind a broken network an IOC runs on, with its operators. One that restarts has none."""
         if self.echoes is not None:
-            self._before_outage = [self.echoes.value, self.echoes.sent] if may_be_written else []
+            self.last_driven = self.last_driven or self.echoes.value
+            self._before_outage = self.echoes, may_be_written
         self.echoes = None
         self.is_unread = False
 

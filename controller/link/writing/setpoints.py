@@ -31,6 +31,7 @@ class Listener(Protocol):
 
 class Setpoints:
     def __init__(self, config: Config, listener: Listener) -> None:
+        self.readbacks: Callable[[], Array | None] = lambda: None  # T/m; asked only after an outage
         names = config.line.names
         signals = config.machine.supply_signals("setpoint", config.line)
         tolerances = config.safety.tolerances(config.magnet_limits())
@@ -121,12 +122,15 @@ class Setpoints:
         puts: dict[SetpointPV, Values] = {}
         for pv, part in self._parts.items():
             if any(wanted[part]) or (only is None and len(pv.names) > 1):
-                puts[pv] = pv.storable(_inside(raw[part], *pv.limits))
+                if len(pv.names) > 1 and pv.last_driven is not None:
+                    raw[part] = np.where(raw[part] == now[part], self._driven(pv, now[part]), raw[part])
+                puts[pv] = pv.storable(_inside(raw[part], *pv.limits), None if saved is None else saved[part])
         self._start(self.delivery.write(puts))
 
     def refresh(self, then: Callable[[], None], meaning: Read = Read.BASELINE) -> None:
         """Read every value and drive limit anew, and forgive failed puts. A monitor may be late or lost."""
-        reads = self.delivery.read([pv for pv in self.pvs if pv.echoes], meaning)
+        for pv in self.pvs:
+            pv.read(meaning)
         earlier = self.busy
 
         async def finish() -> Outcome:
@@ -134,7 +138,7 @@ class Setpoints:
                 await earlier
             for pv in self.pvs:
                 pv.failure = ""
-            await reads
+            await self.delivery.await_reads(self.pvs)
             return (await self.delivery.sort_out())._replace(has_news=True)
 
         self._start(finish(), then)
@@ -146,6 +150,15 @@ class Setpoints:
             self._next_audit = now + AUDIT_SECONDS
             for pv in self.pvs:
                 pv.audit(meaning)
+
+    def _driven(self, pv: SetpointPV, held: Array) -> Array:
+        """An array's put drives all its supplies. Those that are to stay must not get autosaved values."""
+        if (readbacks := self.readbacks()) is None:
+            return held
+        self._reported_midway = True
+        shown = self._to_raw(readbacks)[self._parts[pv]]
+        driven = np.array(pv.last_driven)
+        return np.where(np.abs(shown - driven) < np.abs(shown - held), driven, held)
 
     def _each_raw(self) -> Array:
         raw: list[float] = []
