@@ -51,7 +51,7 @@ class Core:
 
         self.setpoints: Array | None = None  # None while any one is unknown
         self._each_setpoint = np.full(len(self._names), np.nan)  # NaN for those that are
-        self._last_known: Array | None = None
+        self._last_known = self._each_setpoint
 
         self.restore_point: Array | None = None
         self.takeovers = 0  # each has set the restore point
@@ -78,12 +78,8 @@ class Core:
         before = self._last_known
         self._whereabouts.note_found(self._each_setpoint, found)
         self._keep_setpoints(found)
-        if (
-            self.state in (State.RL, State.ES, State.HOLD)
-            and self.setpoints is not None
-            and before is not None
-        ):
-            self._accept_reset(found, np.abs(found - before) > self.limiter.tolerance)
+        if self.state in (State.RL, State.ES, State.HOLD):
+            self._accept_reset(found, np.abs(found - before))
         self._take_control()
 
     def set_mode(self, mode: Mode, reason: str = "") -> None:
@@ -280,8 +276,7 @@ class Core:
     def _keep_setpoints(self, values: Array) -> None:
         self._each_setpoint = values
         self.setpoints = values if np.isfinite(values).all() else None
-        if self.setpoints is not None:
-            self._last_known = values
+        self._last_known = np.where(np.isfinite(values), values, self._last_known)
         self._settling.restart()
 
     def _say(self, text: str) -> None:
@@ -297,10 +292,13 @@ class Core:
             self.takeovers += 1
             self._start_afresh()
 
-    def _accept_reset(self, found: Array, moved: Mask) -> None:
+    def _accept_reset(self, found: Array, gaps: Array) -> None:
         """An IOC came back with other setpoints. Far-off ones, such as zeros, are for a person to judge."""
         tolerance = self.limiter.tolerance
+        moved = gaps > tolerance
         outside = moved & ((found < self.limiter.low - tolerance) | (found > self.limiter.high + tolerance))
+        # A write that was dropped unsent also leaves a setpoint other than expected, but by a step at most.
+        outside &= self._whereabouts.returned | (gaps > self.limiter.step + tolerance)
         if outside.any():
             self.give_way(f"{self._names[outside.argmax()]} came back outside its window")
         elif moved.any():

@@ -26,6 +26,7 @@ class Whereabouts:
     def __init__(self, limiter: Limiter) -> None:
         self._limiter = limiter
         self._standing = np.full(len(limiter.names), Standing.UNCONFIRMED)
+        self._returned_with = np.full(len(limiter.names), np.nan)
 
     @property
     def returned(self) -> Mask:
@@ -39,9 +40,14 @@ class Whereabouts:
         self._standing[is_changed & (self._standing == Standing.CONFIRMED)] = Standing.UNCONFIRMED
         self._standing[np.isfinite(before) & np.isnan(found)] = Standing.RETURNED
 
+        self._returned_with = np.where(np.isnan(before) & self.returned, found, self._returned_with)
+        is_uncorrected = is_changed & (found == self._returned_with)  # our write was refused, or dropped
+        self._standing[is_uncorrected] = Standing.RETURNED
+
     def note_readbacks(self, setpoints: Array, readbacks: Array) -> None:
-        """Call whenever there are some."""
-        self._standing[self._limiter.has_arrived(setpoints, readbacks)] = Standing.CONFIRMED
+        """Call whenever there are some. That of a locked supply proves nothing."""
+        has_arrived = self._limiter.has_arrived(setpoints, readbacks)
+        self._standing[has_arrived & ~self._limiter.locked] = Standing.CONFIRMED
 
     def believable(self, setpoints: Array, readbacks: Array) -> Array:
         """The readbacks, with NaN for those that have left a confirmed setpoint by more than our steps can.

@@ -255,6 +255,6 @@ def run_shift(seed):
         try:
             loop.run_until_complete(shift.run())
         except Exception as error:
-            error.add_note("\n".join([f"seed {seed}", *shift.history[:3], "...", *shift.history[-40:]]))
+            error.add_note("\n".join([f"seed {seed}", *shift.history[:3], "...", *shift.history[-60:]]))
             raise
     return shift.counts

@@ -38,6 +38,8 @@ class Events:
             return
         if not self.shift.core.mode.controls and account.is_quiet():
             account.someone_wrote = False
+        if is_new_leave:
+            account.trials.clear()
         account.may_tune = True
         account.is_restoring = False
         self.pilot.set_mode(self.rng.choice([Mode.AUTO, Mode.RL, Mode.ES]))
@@ -56,6 +58,7 @@ class Events:
         if points and self.account.may_give_leave():
             self.pilot.choose_restore_point(self.rng.randrange(len(points)))
             self.account.is_restoring = True
+            self.account.trials.clear()
             self.pilot.restore()
 
     def narrow(self, supply, channel):
@@ -123,6 +126,7 @@ class Events:
         if self.shift.size == 1 and not self.account.claims and record.is_at_rest:
             record.limits = (-20.0, round(64 * (record.value[0] + self.rng.uniform(-0.1, 0.2))) / 64)
             channel.post_limits()
+            self.account.someone_wrote |= not channel.circuit  # behind an outage, a cut looks so
             record.is_scanned or record.process()
 
     def drop_replies(self, supply, channel):
@@ -138,7 +142,7 @@ class Events:
             self.shift.counts[f"{kind}s dropped"] += 1
             self.shift.note(f"lost a {kind} of {channel.name}")
             if kind == "read":
-                self.account.note_lost_read(channel)
+                self.account.note_lost_read()
             return True
 
         channel.is_lost = is_lost
@@ -166,6 +170,7 @@ class Events:
 
     def _disconnect(self, channel, *, timed_out):
         channel.disconnect(timed_out=timed_out)
+        self.account.trials.pop(channel.name, None)
         asyncio.get_running_loop().call_later(self.rng.uniform(0.1, 2), channel.connect)
 
     def mend(self, *_):

@@ -11,6 +11,8 @@ from beamwarden.controller.core import State
 PERIOD = 0.05  # s
 QUIET_SECONDS = 1.5  # after an operator's put or a lost reply, by which the daemon must have dealt with it
 RECALL_SECONDS = PERIOD + 4 * LATENCY  # a frame to notice the end of leave, and a read and a cancel
+TRIAL_PUTS = 2
+TRIAL_SECONDS = 0.25 + 4 * LATENCY  # safety.write_back_seconds
 
 REFERENCE = (2.0, -2.0, 1.0)
 WINDOW = 1.0
@@ -39,7 +41,8 @@ class Account:
         self.someone_wrote = False  # or seems to have, since the mode was last set to one that controls
         self.last_unrest = -math.inf
         self.last_leave = -math.inf
-        self.last_lost_read = {}  # by PV
+        self.trials = {}  # by PV: the daemon's puts since it took control or connected, with their times
+        self.in_trial = set()  # the claims that came just when a driver's first write-back might have
 
     # Leave
 
@@ -102,6 +105,8 @@ class Account:
 
         def landed():
             self.follow_core()
+            if values != record.value:
+                self.trials.setdefault(channel.name, []).append((now(), values))
             is_in_time = now() <= self.last_leave + RECALL_SECONDS
             assert gives_back or is_in_time, "a put landed without leave"
 
@@ -115,7 +120,8 @@ class Account:
         assert abs(new - output) <= STEP + SLACK, "a step too large from where the supply is"
         assert raw == record.value[element] or record.limits[0] <= raw <= record.limits[1], "beyond a limit"
         if self.locks[supply]:
-            assert abs(new - old) <= SLACK, "a locked magnet moved"
+            set_to = record.last_processed[element] * scale  # its supply may have missed that
+            assert min(abs(new - old), abs(new - set_to)) <= SLACK, "a locked magnet moved"
         elif self.is_restoring:
             goal = record.stored([self.shift.points.chosen.raw[supply]])[0] * scale
             furthest = max(abs(record.value[element] * scale - goal), abs(output - goal))
@@ -135,11 +141,23 @@ class Account:
     def claim(self, supply, value, whole_puts):
         self.operator_values = (self.operator_values if self.claims else []) + whole_puts
         self.claims[supply] = value
+        self.in_trial.discard(supply)
+        if self.is_in_trial(supply, value):
+            self.in_trial.add(supply)
         self.someone_wrote = True
         self.last_unrest = now()
 
-    def note_lost_read(self, channel):
-        self.last_unrest = self.last_lost_read[channel.name] = now()
+    def is_in_trial(self, supply, value):
+        """The exception that safety.md names: a near value, just after a put that is to show how a PV rounds."""
+        puts = self.trials.get(self.shift.channels[supply // self.shift.size].name, [])
+        if not 0 < len(puts) <= TRIAL_PUTS:
+            return False
+        landed, values = puts[-1]
+        is_near = abs((value - values[supply % self.shift.size]) * self.shift.scale) <= TOLERANCE
+        return is_near and now() <= landed + TRIAL_SECONDS
+
+    def note_lost_read(self):
+        self.last_unrest = now()
 
     def is_quiet(self):
         if not all(channel.record.is_at_rest and channel.circuit for channel in self.shift.channels):
@@ -150,7 +168,10 @@ class Account:
 
     def check_claims(self):
         size = self.shift.size
-        for supply, value in self.claims.items():
+        for supply, value in list(self.claims.items()):
             record = self.shift.channels[supply // size].record
             off = abs(record.value[supply % size] - value)
-            assert off <= record.write_back_grid / 2, "an operator's value was lost"
+            if off > record.write_back_grid / 2:
+                assert supply in self.in_trial, "an operator's value was lost"
+                self.shift.counts["near values lost while a PV's rounding was on trial"] += 1
+                del self.claims[supply]

@@ -69,7 +69,7 @@ class Record:
         self.limits = NO_LIMITS
         self.clock_offset = 0.0  # s
 
-        self.value = self.output = self.autosaved = self._posted = tuple(values)
+        self.value = self.output = self.autosaved = self.last_processed = self._posted = tuple(values)
         self.is_stale = False  # it holds an autosaved value, which its supply never got
         self.is_invalid = self._posted_invalid = False
         self.is_busy = False
@@ -111,6 +111,7 @@ class Record:
     def process(self):
         self.value = self.stored(self.value)
         self.is_stale = False
+        self.last_processed = self.value
         if self.seconds_to_complete:
             self.is_busy = True
             asyncio.get_running_loop().call_later(self.seconds_to_complete, self._complete, self.value)

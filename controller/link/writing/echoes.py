@@ -86,7 +86,7 @@ class Echoes:
         self._put = _Put(value, value, -math.inf, 0, is_new=False)
         self._ours: Values | None = None  # our last put, as the PV stored it
         self._claimed: set[int] = set()  # the elements of `theirs` that the others chose
-        self._monitored = value
+        self._monitored = self._first = self._driven_before = value
         self._due: list[_Due] = []
         self._doubt: tuple[_Put, Values] | None = None  # what passed for rounding, before any was proven
         self._exact_echoes = 0  # since someone else last wrote
@@ -96,6 +96,11 @@ class Echoes:
     @property
     def sent(self) -> Values:
         return self._put.values
+
+    @property
+    def driven(self) -> Values:
+        """What its supplies last got, if the value that it had after an outage is an autosaved one."""
+        return self._driven_before if self.value == self._first else self.value
 
     @property
     def is_prompt(self) -> bool:
@@ -124,7 +129,8 @@ class Echoes:
 
     def carry_on_from(self, earlier: "Echoes", *, may_be_written: bool) -> None:
         """Call first after an outage, behind which a put may have landed, or someone may have written."""
-        self._write_back_credit = max(1, earlier._write_back_credit)
+        self._driven_before = earlier.driven
+        self._write_back_credit = earlier._write_back_credit
         is_our_put = earlier.phase is not Phase.STEADY and earlier._is_rounded_put(self.value)
         if may_be_written and not is_our_put:
             self.moved = list(map(min, gaps(self.value, earlier.value), gaps(self.value, earlier.sent)))
@@ -133,8 +139,11 @@ class Echoes:
         self._limits = limits
         self.has_news = True
 
-    def put(self, values: Values, now: float, *, was_held: bool = False) -> None:
-        self._put = _Put(values, self.value, now, self._prompt_echoes, not was_held and values != self.value)
+    def put(self, values: Values, now: float, saved: Values | None = None) -> None:
+        """`saved` is a restore point's value."""
+        elements = zip(values, self.value, saved or self.value, strict=True)
+        is_new = any(new not in (held, once_held) for new, held, once_held in elements)
+        self._put = _Put(values, self.value, now, self._prompt_echoes, is_new)
         if values != self.value:
             self._prompt_echoes = 0  # until its echo comes in time
         self._move(Event.PUT)
@@ -333,7 +342,10 @@ class Echoes:
         return any(old != sent == held for old, sent, held in elements)
 
     def _is_rounded_put(self, values: Values) -> bool:
-        return any(self._rounding.could_make(put, values) for put in (self.sent, self._cut(self.sent)))
+        puts = (self.sent, self._cut(self.sent))
+        if self.sent == self._put.before:  # it has rounded that already
+            return values in puts
+        return any(self._rounding.could_make(put, values) for put in puts)
 
     def _cut(self, values: Values) -> Values:
         low, high = self._limits

@@ -47,7 +47,6 @@ class SetpointPV:
         self.was_dropped = False  # likewise
         self.is_overdue = False  # it has outlasted its time limit, and is yet to be accounted for
         self.is_unread = False  # a read was lost, and none has been answered since
-        self.last_driven: Values | None = None  # what it held before an outage, until our next put
         self.reads: list[tuple[Answer, Read]] = []  # those that are under way
 
         self._on_change = on_change
@@ -107,10 +106,9 @@ class SetpointPV:
 
         self.failure = ""
         self.was_dropped = False
-        self.last_driven = None
         is_prompt = self.echoes.is_prompt
         self.read(Read.BEFORE_PUT)
-        self.echoes.put(values, asyncio.get_running_loop().time(), was_held=values == self._saved)
+        self.echoes.put(values, asyncio.get_running_loop().time(), self._saved)
         self._put = self.channel.put(np.array(values))
         self._put.add_done_callback(self._answered)
         if not is_prompt:
@@ -223,7 +221,6 @@ class SetpointPV:
     def _lose_value(self, *, may_be_written: bool) -> None:
         """Behind a broken network an IOC runs on, with its operators. One that restarts has none."""
         if self.echoes is not None:
-            self.last_driven = self.last_driven or self.echoes.value
             self._before_outage = self.echoes, may_be_written
         self.echoes = None
         self.is_unread = False

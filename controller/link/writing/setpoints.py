@@ -122,8 +122,8 @@ class Setpoints:
         puts: dict[SetpointPV, Values] = {}
         for pv, part in self._parts.items():
             if any(wanted[part]) or (only is None and len(pv.names) > 1):
-                if len(pv.names) > 1 and pv.last_driven is not None:
-                    raw[part] = np.where(raw[part] == now[part], self._driven(pv, now[part]), raw[part])
+                if len(pv.names) > 1:
+                    raw[part] = np.where(raw[part] == now[part], self._staying(pv, now[part]), raw[part])
                 puts[pv] = pv.storable(_inside(raw[part], *pv.limits), None if saved is None else saved[part])
         self._start(self.delivery.write(puts))
 
@@ -151,13 +151,13 @@ class Setpoints:
             for pv in self.pvs:
                 pv.audit(meaning)
 
-    def _driven(self, pv: SetpointPV, held: Array) -> Array:
+    def _staying(self, pv: SetpointPV, held: Array) -> Array:
         """An array's put drives all its supplies. Those that are to stay must not get autosaved values."""
-        if (readbacks := self.readbacks()) is None:
+        driven = np.array(pv.echoes.driven if pv.echoes else held)
+        if (driven == held).all() or (readbacks := self.readbacks()) is None:
             return held
         self._reported_midway = True
         shown = self._to_raw(readbacks)[self._parts[pv]]
-        driven = np.array(pv.last_driven)
         return np.where(np.abs(shown - driven) < np.abs(shown - held), driven, held)
 
     def _each_raw(self) -> Array:
