@@ -37,7 +37,7 @@ class Whereabouts:
     def note_found(self, before: Array, found: Array) -> None:
         """The machine's setpoints were read. NaN is unknown."""
         is_changed = np.abs(found - before) > self._limiter.tolerance
-        self._standing[is_changed & (self._standing == Standing.CONFIRMED)] = Standing.UNCONFIRMED
+        self._standing[is_changed] = Standing.UNCONFIRMED
         self._standing[np.isfinite(before) & np.isnan(found)] = Standing.RETURNED
 
         self._returned_with = np.where(np.isnan(before) & self.returned, found, self._returned_with)

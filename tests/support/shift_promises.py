@@ -148,7 +148,7 @@ class Account:
         self.last_unrest = now()
 
     def is_in_trial(self, supply, value):
-        """The exception that safety.md names: a near value, just after a put that is to show how a PV rounds."""
+        """The exception that safety.md names: a near value, just after a PV's trial put."""
         puts = self.trials.get(self.shift.channels[supply // self.shift.size].name, [])
         if not 0 < len(puts) <= TRIAL_PUTS:
             return False

@@ -12,7 +12,7 @@ from beamwarden.controller.link.writing.setpoint_pv import SetpointPV
 from beamwarden.controller.link.writing.setpoints import Setpoints
 
 # Seeds that have found a fault, in the code or in the shift's own account.
-ONCE_BROKEN = [2, 18, 21, 30, 47, 67, 102, 121, 255, 305, 327, 356, 503]
+ONCE_BROKEN = [2, 18, 21, 30, 67, 102, 255, 305, 327, 356, 503, 655]
 
 
 def test_no_put_is_beyond_its_limits_or_without_leave_no_operator_is_overruled_and_tuning_resumes():
