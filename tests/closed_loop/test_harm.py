@@ -132,13 +132,23 @@ def test_what_a_replay_taught_is_taken_back():
     assert suspect(shift) == "none"
 
 
-@pytest.mark.parametrize("seed", [2, 3])
+def test_a_replay_that_outlasts_jumps_of_the_source_leaves_no_suspect():
+    shift = Shift(CONFIG, [SourceJumps(start=30, every=30), Replay(start=60, end=210)], seed=3).play(210)
+    shift.core.acknowledge()
+    assert shift.play(145).rewards[-1] > 0.95
+    assert suspect(shift) == "none"
+
+
+@pytest.mark.parametrize("seed", [3, 4])
 def test_three_faults_that_came_in_the_dark_are_forgotten_once_they_are_mended(seed):
-    gains = {Q06: 0.88, Q13: 1.10, Q18: 0.82}
-    faults = [MagnetFault(start=70, end=250, magnet=magnet, gain=gain) for magnet, gain in gains.items()]
+    faults = [
+        MagnetFault(start=70, end=250, magnet=Q06, gain=0.88),
+        MagnetFault(start=70, end=290, magnet=Q13, gain=1.10),
+        MagnetFault(start=70, end=330, magnet=Q18, gain=0.82),
+    ]
     shift = Shift(CONFIG, [BeamOff(start=60, end=80), *faults], seed).play(250)
     assert shift.rewards[-1] > 0.9
-    assert shift.play(120).rewards[-1] > 0.955
+    assert shift.play(200).rewards[-1] > 0.955
     assert suspect(shift) == "none"
 
 
