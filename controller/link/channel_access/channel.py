@@ -27,7 +27,6 @@ class Sample(NamedTuple):
     timestamp: float  # s, by the server's clock
     arrived: float  # s, by time.monotonic
     polled: bool = False  # it was asked for, not posted
-    server: Address | None = None
 
 
 class Channel:

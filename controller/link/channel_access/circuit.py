@@ -169,7 +169,8 @@ class Circuit(asyncio.Protocol):
     def _handle(self, command: Any) -> None:
         match command:
             case ScalarUpdate() if channel := self._channels.get(command.subscription):
-                _post(channel, self._scalar_sample(command))
+                is_invalid = command.severity >= _INVALID
+                _post(channel, Sample(np.array([command.value]), is_invalid, command.timestamp, self._heard))
             case ca.EventAddResponse() if channel := self._channels.get(command.subscriptionid):
                 _post(channel, self._sample(command))
             case ca.EventAddResponse() if channel := self._channels.get(command.subscriptionid - _PROPERTIES):
@@ -193,18 +194,11 @@ class Circuit(asyncio.Protocol):
             case ca.SearchResponse():
                 self._on_search_reply(command, self.address[0])
 
-    def _scalar_sample(self, update: ScalarUpdate) -> Sample:
-        is_invalid = update.severity >= _INVALID
-        return Sample(
-            np.array([update.value]), is_invalid, update.timestamp, self._heard, server=self.address
-        )
-
     def _sample(self, event: Any) -> Sample:
         if event.header.parameter1 != NORMAL or not event.buffers:  # as when reading is forbidden
             return Sample(np.empty(0), True, 0.0, self._heard)
         about = event.buffers[0]
-        is_invalid = about.severity >= _INVALID
-        return Sample(event.data.astype(float), is_invalid, about.timestamp, self._heard, server=self.address)
+        return Sample(event.data.astype(float), about.severity >= _INVALID, about.timestamp, self._heard)
 
     def _subscribe(self, channel: Channel, created: Any) -> None:
         channel.sid = created.sid

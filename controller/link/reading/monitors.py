@@ -9,11 +9,10 @@ from collections.abc import Callable
 from functools import partial
 
 import numpy as np
-from numpy.typing import NDArray
 
 from beamwarden.config.schema import Config
 from beamwarden.controller.core import Frame
-from beamwarden.models.arrays import Array
+from beamwarden.models.arrays import Array, Mask
 
 from ..channel_access.channel import Sample
 from .inputs import Input
@@ -43,7 +42,7 @@ class MonitorSource:
             for index, own in enumerate(self.signals)
         ]
         self.readbacks = Readbacks(config, self._readback_came)
-        self.locked: NDArray[np.bool_] = np.array(config.locks())
+        self.locked: Mask = np.array(config.locks())
         self.lag = machine.lag  # pulses
         self.sorter = PulseSorter(
             len(self.beam), len(self.readbacks.inputs), machine.match_tolerance, machine.timing

@@ -5,14 +5,13 @@ from collections.abc import Callable
 from functools import partial
 
 import numpy as np
-from numpy.typing import NDArray
 
 from beamwarden.config.machine import Timing
 from beamwarden.config.pvs import FRAME_HEADER
 from beamwarden.config.schema import Config
 from beamwarden.config.units import MILLI
 from beamwarden.controller.core import Frame
-from beamwarden.models.arrays import CHANNELS, Array
+from beamwarden.models.arrays import CHANNELS, Array, Mask
 
 from ..channel_access.channel import Sample
 from .inputs import Input
@@ -39,7 +38,7 @@ class ProfileSource:
             length = self._profile_start + CHANNELS * points
             self.beam = [Input(machine.prefix + machine.frame, length, lambda one: self._offer([one]))]
         self.readbacks = Readbacks(config)
-        self.locked: NDArray[np.bool_] = np.array(config.locks())
+        self.locked: Mask = np.array(config.locks())
         timing = Timing(stamps=machine.timing.stamps or "pulse")  # a profile is never pieced together lightly
         self.sorter = PulseSorter(len(self._waveforms), 0, machine.match_tolerance, timing)
 

@@ -7,10 +7,9 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from beamwarden.config.schema import Config
-from beamwarden.models.arrays import Array
+from beamwarden.models.arrays import Array, Mask
 
 from ..channel_access.channel import Sample
 from .inputs import Input
@@ -44,11 +43,11 @@ class Readbacks:
         self._machine = config.machine
         self._matches: dict[Input, Sample] = {}  # the last sample of each that had a pulse's timestamp
 
-    def needed(self, locked: NDArray[np.bool_]) -> list[Input]:
+    def needed(self, locked: Mask) -> list[Input]:
         """Those that a frame cannot do without."""
         return [own for i, own in enumerate(self.inputs) if not locked[self._supplies_of(i)].all()]
 
-    def gradients(self, choose: Callable[[Input], Sample], locked: NDArray[np.bool_]) -> Array | str:
+    def gradients(self, choose: Callable[[Input], Sample], locked: Mask) -> Array | str:
         """T/m from the chosen sample of each PV, or what is wrong. A locked supply's dead PV gives NaN."""
         parts = []
         for index, own in enumerate(self.inputs):

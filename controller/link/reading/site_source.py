@@ -8,12 +8,12 @@ from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from beamwarden.config.errors import InputError
 from beamwarden.config.schema import Config
 from beamwarden.controller.core import Frame
-from beamwarden.models.arrays import CHANNELS, Array
+from beamwarden.models.arrays import CHANNELS, Array, Mask
 
 from .inputs import Input
 from .readbacks import Readbacks
@@ -55,7 +55,7 @@ class SiteSource:
 
         self.beam: list[Input] = []  # no PV holds it
         self.readbacks = Readbacks(config)
-        self.locked: NDArray[np.bool_] = np.array(config.locks())
+        self.locked: Mask = np.array(config.locks())
         self.arrived = time.monotonic()  # of the newest frame that was taken
 
         self._newest: _Reading | str = ""  # or why the last read failed; only the thread sets it
