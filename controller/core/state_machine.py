@@ -76,10 +76,11 @@ class Core:
             found = np.full(len(self._names), np.nan)
 
         before = self._last_known
+        was_lost = np.isnan(self._each_setpoint)
         self._whereabouts.note_found(self._each_setpoint, found)
         self._keep_setpoints(found)
         if self.state in (State.RL, State.ES, State.HOLD):
-            self._accept_reset(found, np.abs(found - before))
+            self._accept_reset(found, np.abs(found - before), was_lost)
         self._take_control()
 
     def set_mode(self, mode: Mode, reason: str = "") -> None:
@@ -240,15 +241,17 @@ class Core:
         """After an acknowledgement, stale setpoints take their readbacks' values. That moves no supply."""
         if self._acknowledged_stale is None:
             return None
-        stale = self._acknowledged_stale & self._whereabouts.returned
+        stale = self._acknowledged_stale & self._whereabouts.stale(setpoints)
         stale &= (readbacks >= self.limiter.drive_low) & (readbacks <= self.limiter.drive_high)
         self._acknowledged_stale = None
-        return np.where(stale, readbacks, setpoints) if stale.any() else None
+        corrected = np.where(stale, readbacks, setpoints)
+        is_safe = (np.abs(corrected - readbacks) <= self.limiter.step).all()  # an array's put drives them all
+        return corrected if stale.any() and is_safe else None
 
     def _does_not_follow(self, supply: int, setpoints: Array, readbacks: Array) -> str:
         own = self.limiter.actuators[supply]
         advice = f"see limits.magnets.{own.name}.tolerance"
-        if self._whereabouts.returned[supply]:
+        if self._whereabouts.stale(setpoints)[supply]:
             advice = "its IOC came back with that setpoint; acknowledge to go on from the readback"
         values = own.disagreement(setpoints[supply], readbacks[supply])
         return f"{own.name} supply does not follow: {values} ({advice})"
@@ -292,13 +295,13 @@ class Core:
             self.takeovers += 1
             self._start_afresh()
 
-    def _accept_reset(self, found: Array, gaps: Array) -> None:
+    def _accept_reset(self, found: Array, gaps: Array, was_lost: Mask) -> None:
         """An IOC came back with other setpoints. Far-off ones, such as zeros, are for a person to judge."""
         tolerance = self.limiter.tolerance
         moved = gaps > tolerance
         outside = moved & ((found < self.limiter.low - tolerance) | (found > self.limiter.high + tolerance))
         # A write that was dropped unsent also leaves a setpoint other than expected, but by a step at most.
-        outside &= self._whereabouts.returned | (gaps > self.limiter.step + tolerance)
+        outside &= was_lost | ((gaps > self.limiter.step + tolerance) & ~self.limiter.locked)
         if outside.any():
             self.give_way(f"{self._names[outside.argmax()]} came back outside its window")
         elif moved.any():

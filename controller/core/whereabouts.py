@@ -34,13 +34,19 @@ class Whereabouts:
         returned: Mask = self._standing == Standing.RETURNED
         return returned & ~self._limiter.locked
 
+    def stale(self, setpoints: Array) -> Mask:
+        """Those of `returned` that no one has written since."""
+        stale: Mask = self.returned & (setpoints == self._returned_with)
+        return stale
+
     def note_found(self, before: Array, found: Array) -> None:
         """The machine's setpoints were read. NaN is unknown."""
         is_changed = np.abs(found - before) > self._limiter.tolerance
-        self._standing[is_changed] = Standing.UNCONFIRMED
+        self._standing[is_changed & (self._standing == Standing.CONFIRMED)] = Standing.UNCONFIRMED
         self._standing[np.isfinite(before) & np.isnan(found)] = Standing.RETURNED
 
-        self._returned_with = np.where(np.isnan(before) & self.returned, found, self._returned_with)
+        is_back = np.isnan(before) & (self._standing == Standing.RETURNED)
+        self._returned_with = np.where(is_back, found, self._returned_with)
         is_uncorrected = is_changed & (found == self._returned_with)  # our write was refused, or dropped
         self._standing[is_uncorrected] = Standing.RETURNED
 
