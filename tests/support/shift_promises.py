@@ -42,7 +42,7 @@ class Account:
         self.last_unrest = -math.inf
         self.last_leave = -math.inf
         self.trials = {}  # by PV: the daemon's puts since it took control or connected, with their times
-        self.in_trial = set()  # the claims that came just when a driver's first write-back might have
+        self.excepted = set()  # the claims that may pass for rounding
 
     # Leave
 
@@ -141,20 +141,21 @@ class Account:
     def claim(self, supply, value, whole_puts):
         self.operator_values = (self.operator_values if self.claims else []) + whole_puts
         self.claims[supply] = value
-        self.in_trial.discard(supply)
-        if self.is_in_trial(supply, value):
-            self.in_trial.add(supply)
+        self.excepted.discard(supply)
+        if self.may_pass_for_rounding(supply, value):
+            self.excepted.add(supply)
         self.someone_wrote = True
         self.last_unrest = now()
 
-    def is_in_trial(self, supply, value):
-        """The exception that safety.md names: a near value, just after a PV's trial put."""
-        puts = self.trials.get(self.shift.channels[supply // self.shift.size].name, [])
-        if not 0 < len(puts) <= TRIAL_PUTS:
+    def may_pass_for_rounding(self, supply, value):
+        """The exceptions of safety.md: a near value just after a trial put, or while a record rounds ours."""
+        channel = self.shift.channels[supply // self.shift.size]
+        if not (puts := self.trials.get(channel.name)):
             return False
         landed, values = puts[-1]
         is_near = abs((value - values[supply % self.shift.size]) * self.shift.scale) <= TOLERANCE
-        return is_near and now() <= landed + TRIAL_SECONDS
+        is_in_trial = len(puts) <= TRIAL_PUTS and now() <= landed + TRIAL_SECONDS
+        return is_near and (is_in_trial or bool(channel.record.grid and channel.record.is_busy))
 
     def note_lost_read(self):
         self.last_unrest = now()
@@ -172,6 +173,6 @@ class Account:
             record = self.shift.channels[supply // size].record
             off = abs(record.value[supply % size] - value)
             if off > record.write_back_grid / 2:
-                assert supply in self.in_trial, "an operator's value was lost"
-                self.shift.counts["near values lost while a PV's rounding was on trial"] += 1
+                assert supply in self.excepted, "an operator's value was lost"
+                self.shift.counts["near values lost as rounding, under the named exceptions"] += 1
                 del self.claims[supply]
