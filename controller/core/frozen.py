@@ -80,7 +80,8 @@ class FrozenWatch:
         if (repeated := self._repeated_row(rows)) is None:
             self._note_fresh(readbacks, setpoints)
             if is_at_rest and before.shape == rows.shape and len(rows) == 1:
-                self._look_for_noise(rows[0] - before[0])
+                with np.errstate(invalid="ignore", over="ignore"):  # a broken monitor may read infinity
+                    self._look_for_noise(rows[0] - before[0])
             return False
 
         if len(rows) > 1 and _is_noisy(repeated):

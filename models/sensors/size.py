@@ -67,6 +67,6 @@ class SizeMonitors:
 
     def _dark(self, sizes: Array) -> Mask:
         """For each monitor. A beam may have a sharp waist in one plane, so the other must agree."""
-        shares = np.abs(sizes) / self._dark_sizes
+        shares = np.minimum(np.abs(sizes), ABSURD) / self._dark_sizes
         dark: Mask = np.fmax(shares[0], shares[1]) < 1
         return dark
