@@ -45,9 +45,8 @@ class Handback:
         self._back_off = 1  # times the first wait
         self._countdown = self.wait
         self._turn = 0
-        self._refused: dict[
-            int, tuple[int, bytes]
-        ] = {}  # for each turn, the twin's revision and the setpoints
+        # For each turn, the twin's revision and the setpoints.
+        self._refused: dict[int, tuple[int, bytes]] = {}
 
     @property
     def wait(self) -> int:

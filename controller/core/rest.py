@@ -1,7 +1,7 @@
 """The magnets rest unless a move's expected gain exceeds its own uncertainty and the cost of moving."""
 
-import os
 from enum import StrEnum
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,7 +12,6 @@ from beamwarden.models.estimation.twin import Twin
 
 from .limiter import Limiter
 
-SIGMAS = float(os.environ.get("Z", 1.0))
 LOOK_FRAMES = 120  # between two looks for a gain, while nothing changes
 SETTLED_FRAMES = 60  # without a write, after which a move is a new one
 GOING_ON_SHARE = 0.3  # of what it takes to start a move, that it takes to finish one
@@ -24,6 +23,14 @@ class Motion(StrEnum):
     NONE = "none"  # it does not tune
     MOVING = "moving"
     RESTING = "resting"
+
+
+class _Situation(NamedTuple):
+    """What a look for a gain depends on."""
+
+    revision: int  # the twin's
+    reward: float
+    windows: Array  # low, high and locked, for each supply
 
 
 class Rest:
@@ -44,9 +51,7 @@ class Rest:
         self.reason = "it has not yet looked for a gain"
         self.frames = 0  # since the last move
         self.is_due = True  # whether this frame is to look for a gain
-        self._looked_at: tuple[int, float, Array] | None = (
-            None  # the twin's revision, the reward, the windows
-        )
+        self._looked_at: _Situation | None = None
         self._frames_since_look = 0
 
     @property
@@ -63,7 +68,7 @@ class Rest:
         self.frames += 1
         self._frames_since_look += 1
         limiter = self._limiter
-        now = (
+        now = _Situation(
             self._twin.revision,
             reward,
             np.array([limiter.low, limiter.high, limiter.locked], dtype=float),
@@ -73,9 +78,9 @@ class Rest:
             then is None
             or self.motion is Motion.MOVING
             or self._frames_since_look >= LOOK_FRAMES
-            or now[0] != then[0]
-            or abs(now[1] - then[1]) > self._cost_now() / 2
-            or bool((now[2] != then[2]).any())
+            or now.revision != then.revision
+            or abs(now.reward - then.reward) > self._cost_now() / 2
+            or bool((now.windows != then.windows).any())
         )
         if self.is_due:
             self._looked_at = now
